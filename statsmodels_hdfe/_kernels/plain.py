@@ -1,0 +1,176 @@
+"""The kernels in NumPy and SciPy."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._typing import Array
+
+# A slope column, of root mean square 1, with less weight than this share of its level's is rounding error.
+NEGLIGIBLE = 1e-24
+
+
+def dot(a: Array, b: Array) -> Any:
+    """Inner products along the last axis. BLAS would wake its own threads, which then compete with ours."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def reciprocal(values: Array, floor: Any = 0.0) -> Array:
+    """1 / values, and zero where they do not exceed ``floor``."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > floor)
+
+
+class Kernels:
+    """Passes over one block of rows, sorted into the groups of the first effect.
+
+    The first effect is eliminated exactly. The others form a matrix D with one entry a row for each term.
+
+    Parameters
+    ----------
+    starts : ndarray
+        Where each group begins, and then the number of rows.
+    codes : ndarray
+        Terms by rows: the column of D.
+    size : int
+        Columns of D.
+    values : ndarray or None
+        Terms by rows: the entry of D. None when all are 1.
+    basis : ndarray or None
+        The first effect's columns within a group, by rows. None for the constant alone.
+    """
+
+    name = "numpy"
+
+    def __init__(self, starts: Array, codes: Array, size: int, values: Array | None, basis: Array | None) -> None:
+        self.starts, self.codes, self.size, self.values, self.basis = starts, codes, size, values, basis
+        self.rows = codes.shape[1]
+        self.lengths = np.diff(starts)
+        self.weights = self.inverse = self.orthogonal = np.empty(0)
+        # Shared with every reweighted copy.
+        self._built: dict[str, Any] = {}
+
+    def matrix(self) -> Any:
+        """D, sparse."""
+        if "D" not in self._built:
+            terms = len(self.codes)
+            data = np.ones(self.codes.size) if self.values is None else self.values.T.ravel()
+            pointers = np.arange(self.rows + 1, dtype=np.int32 if self.codes.size < 2**31 else np.int64) * terms
+            matrix = sparse.csr_array((data, self.codes.T.ravel(), pointers), shape=(self.rows, self.size))
+            self._built.update(transposed=matrix.T, D=matrix)
+        return self._built["D"]
+
+    def gather(self, coef: Array) -> Array:
+        """D coef."""
+        return self.matrix() @ coef
+
+    def scatter(self, v: Array) -> Array:
+        """D'v."""
+        self.matrix()
+        return self._built["transposed"] @ v
+
+    def group_sum(self, v: Array) -> Array:
+        """The sum of ``v`` in each group."""
+        return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
+
+    def spread(self, values: Array) -> Array:
+        """Each group's value on its rows."""
+        return np.repeat(values, self.lengths)
+
+    def weighted(self, weights: Array) -> Kernels:
+        """These kernels with the weights that the passes below use."""
+        new = copy.copy(self)
+        new.weights = weights
+        total = self.group_sum(weights)
+        if self.basis is None:
+            new.inverse = reciprocal(total)
+            return new
+        new.orthogonal, new.inverse = self.basis.copy(), np.zeros((len(self.basis), len(total)))
+        for j, column in enumerate(new.orthogonal):
+            for _ in range(2 if j else 0):
+                column -= new.lead(weights * column)
+            new.inverse[j] = reciprocal(self.group_sum(weights * column**2), NEGLIGIBLE * total)
+        return new
+
+    def lead(self, score: Array) -> Array:
+        """The fit of the first effect alone to ``score / weights``."""
+        if self.basis is None:
+            return self.spread(self.group_sum(score) * self.inverse)
+        fitted = np.zeros(self.rows)
+        for column, inverse in zip(self.orthogonal, self.inverse):
+            fitted += column * self.spread(self.group_sum(score * column) * inverse)
+        return fitted
+
+    def center(self, v: Array) -> Array:
+        """``v`` less its fit on the first effect."""
+        return v - self.lead(self.weights * v)
+
+    def residuals(self, columns: Array, coef: Array) -> Array:
+        """Each column less D coef, centred."""
+        out = np.empty(columns.shape)
+        for j, column in enumerate(columns):
+            out[j] = self.center(column - self.gather(coef[j]))
+        return out
+
+    def moments(self, columns: Array) -> tuple[Array, Array]:
+        """C'WD and C'WC for the centred columns C."""
+        cross, centered = np.empty((len(columns), self.size)), np.empty(columns.shape)
+        for j, column in enumerate(columns):
+            centered[j] = self.center(column)
+            cross[j] = self.scatter(self.weights * centered[j])
+        return cross, self.gram(centered, self.weights)
+
+    def schur(self, coef: Array) -> Array:
+        """S coef for each row of ``coef``, where S is D'WD after centring."""
+        return np.array([self.scatter(self.weights * self.center(self.gather(c))) for c in coef])
+
+    def cells(self, v: Array) -> Any:
+        """Sparse groups by levels: D'v within each group."""
+        by_group = sparse.csr_array(
+            (v, np.arange(self.rows, dtype=np.int32), self.starts.astype(np.int32)), shape=(len(self.lengths), self.rows)
+        )
+        return by_group @ self.matrix()
+
+    def eliminated(self) -> list[tuple[Any, Array]]:
+        """Pairs (B, d) such that S = D'WD - sum of B' diag(d) B."""
+        if self.basis is None:
+            return [(self.cells(self.weights), self.inverse)]
+        return [(self.cells(self.weights * q), inverse) for q, inverse in zip(self.orthogonal, self.inverse)]
+
+    def diagonals(self) -> tuple[Array, Array]:
+        """The diagonal of S, and each level's weight."""
+        if self.values is None:
+            mass = self.scatter(self.weights)
+            diagonal = mass.copy()
+        else:
+            levels = self.codes.ravel()
+            mass = np.bincount(levels, np.tile(self.weights, len(self.codes)), self.size).astype(float)
+            diagonal = np.bincount(levels, (self.values**2 * self.weights).ravel(), self.size).astype(float)
+        noise = 1e-13 * diagonal + NEGLIGIBLE * mass
+        for cells, inverse in self.eliminated():
+            share = cells.data * np.repeat(inverse, np.diff(cells.indptr))
+            diagonal -= np.bincount(cells.indices, cells.data * share, self.size)
+        return np.where(diagonal > noise, diagonal, 0.0), mass
+
+    @staticmethod
+    def gram(columns: Array, weights: Array) -> Array:
+        """The weighted inner products of the columns."""
+        count, rows = columns.shape
+        if count <= 4:
+            return np.einsum("in,jn->ij", columns * weights, columns)
+        total = np.zeros((count, count))
+        for start in range(0, rows, 16_384):
+            part = columns[:, start : start + 16_384]
+            total += (part * weights[start : start + 16_384]) @ part.T
+        return total
+
+    @staticmethod
+    def link(a: Array, b: Array, size: int) -> Array:
+        """For each of ``size`` nodes, the least node that the edges (a, b) connect it to."""
+        graph = sparse.coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(size, size))
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        return np.unique(labels, return_index=True)[1][labels].astype(np.int32)

@@ -1,0 +1,114 @@
+"""The errors and warnings that this package raises."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+__all__ = [
+    "CovarianceWarning",
+    "DataError",
+    "DispersionWarning",
+    "FormulaError",
+    "HDFEError",
+    "HDFEWarning",
+    "NotKeptError",
+    "OmittedWarning",
+    "PredictionWarning",
+    "SeparationWarning",
+    "SizeError",
+    "UndecidedSeparationWarning",
+]
+
+
+class HDFEError(ValueError):
+    """Base class of this package's errors, and the error for a bad option."""
+
+
+class DataError(HDFEError):
+    """The data cannot be used as given."""
+
+
+class FormulaError(HDFEError):
+    """A formula or a term cannot be parsed or evaluated."""
+
+
+class SizeError(HDFEError):
+    """The request is above a stated size limit."""
+
+
+class NotKeptError(HDFEError):
+    """The results no longer hold what was asked for."""
+
+
+class HDFEWarning(UserWarning):
+    """Base class of this package's warnings."""
+
+
+class SeparationWarning(HDFEWarning):
+    """Rows are separated: no finite estimate fits them."""
+
+
+class UndecidedSeparationWarning(SeparationWarning):
+    """The separation check ended without a certificate or a proof."""
+
+
+class OmittedWarning(HDFEWarning):
+    """A collinear regressor was left out."""
+
+
+class CovarianceWarning(HDFEWarning):
+    """The covariance was repaired, or rests on very few clusters."""
+
+
+class PredictionWarning(HDFEWarning):
+    """Some rows could not be predicted."""
+
+
+class DispersionWarning(HDFEWarning):
+    """The negative binomial fit ended at the Poisson limit."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the known name nearest to ``name``, or nothing."""
+    names = {str(k).lower(): str(k) for k in known}
+    near = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    return f" Did you mean {names[near[0]]!r}?" if near else ""
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    choices = list(choices)
+    if not (isinstance(value, str | None) and value in choices):
+        raise HDFEError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def counted(count: float, noun: str) -> str:
+    """``count`` with its noun: "1 row", "1,200 rows"."""
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which the extra '{extra}' installs: statsmodels_hdfe[{extra}]. "
+            f'In a checkout, run: pip install ".[{extra}]"'
+        ) from error
