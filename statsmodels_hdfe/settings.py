@@ -209,7 +209,7 @@ class FitControl:
     drop_collinear : bool
         Omit such regressors. If false they are an error.
     standardize : bool
-        Iterate on scaled regressors, made orthogonal if they are nearly collinear.
+        Iterate on orthogonal combinations of regressors that are nearly collinear. Scale alone never matters.
     keep_data, keep_effects, keep_demeaned, keep_hessian : bool
         Keep the rows, the estimated effects, the demeaned regressors and the Hessian in the results.
     expectile_tol : float

@@ -131,6 +131,20 @@ def _moments(
         first = last
 
 
+@_kernel(_STARTS, _CODES, _VECTOR, _VECTOR, _MATRIX, _OUT_MATRIX, _OUT_MATRIX)
+def _crossed(starts: Array, codes: Array, w: Array, inverse: Array, columns: Array, cross: Array, squares: Array) -> None:
+    v = np.empty(w.size)
+    for j in range(columns.shape[0]):
+        _center(starts, w, inverse, columns[j], v)
+        after = before = 0.0
+        for i in range(v.size):
+            after += w[i] * v[i] * v[i]
+            before += w[i] * columns[j, i] * columns[j, i]
+            v[i] *= w[i]
+        squares[0, j], squares[1, j] = after, before
+        _scatter(codes, v, cross[j])
+
+
 @_kernel(_STARTS, _CODES, _VECTOR, _VECTOR, _VECTOR, types.int64, _OUT)
 def _schur(starts: Array, codes: Array, w: Array, inverse: Array, coef: Array, longest: int, out: Array) -> None:
     terms, u = codes.shape[0], np.empty(longest)
@@ -209,10 +223,11 @@ class CompiledKernels(Kernels):
         return out
 
     def scatter(self, v: Array) -> Array:
-        if self.values is not None:
-            return super().scatter(v)
+        return self.tally(v) if self.values is None else super().scatter(v)
+
+    def tally(self, v: Array, term: int | None = None) -> Array:
         out = np.zeros(self.size)
-        _scatter(self.codes, _floats(v), out)
+        _scatter(self.codes if term is None else self.codes[term : term + 1], _floats(v), out)
         return out
 
     def group_sum(self, v: Array) -> Array:
@@ -248,6 +263,13 @@ class CompiledKernels(Kernels):
         cross, gram = np.zeros((count, self.size)), np.zeros((count, count))
         _moments(self.starts, self.codes, self.weights, self.inverse, _floats(columns), self._longest, cross, gram)
         return cross, gram + np.tril(gram, -1).T
+
+    def crossed(self, columns: Array) -> tuple[Array, Array]:
+        if not self._fused:
+            return super().crossed(columns)
+        cross, squares = np.zeros((len(columns), self.size)), np.empty((2, len(columns)))
+        _crossed(self.starts, self.codes, self.weights, self.inverse, _floats(columns), cross, squares)
+        return cross, squares
 
     def schur(self, coef: Array) -> Array:
         if not self._fused:

@@ -73,6 +73,13 @@ class Kernels:
         self.matrix()
         return self._built["transposed"] @ v
 
+    def tally(self, v: Array, term: int | None = None) -> Array:
+        """The sum of ``v`` in each level, of one term or of all."""
+        total = np.zeros(self.size)
+        for codes in self.codes if term is None else self.codes[term : term + 1]:
+            total += np.bincount(codes, v, self.size)
+        return total
+
     def group_sum(self, v: Array) -> Array:
         """The sum of ``v`` in each group."""
         return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
@@ -94,6 +101,12 @@ class Kernels:
             for _ in range(2 if j else 0):
                 column -= new.lead(weights * column)
             new.inverse[j] = reciprocal(self.group_sum(weights * column**2), NEGLIGIBLE * total)
+        return new
+
+    def unweighted(self) -> Kernels:
+        """These kernels without the memory that weights take."""
+        new = copy.copy(self)
+        new.weights = new.inverse = new.orthogonal = np.empty(0)
         return new
 
     def lead(self, score: Array) -> Array:
@@ -124,6 +137,16 @@ class Kernels:
             cross[j] = self.scatter(self.weights * centered[j])
         return cross, self.gram(centered, self.weights)
 
+    def crossed(self, columns: Array) -> tuple[Array, Array]:
+        """C'WD for the centred columns C, and their sums of squares after and before centring."""
+        cross, squares = np.empty((len(columns), self.size)), np.empty((2, len(columns)))
+        for j, column in enumerate(columns):
+            centered = self.center(column)
+            weighted = self.weights * centered
+            cross[j] = self.scatter(weighted)
+            squares[:, j] = dot(weighted, centered), dot(self.weights * column, column)
+        return cross, squares
+
     def schur(self, coef: Array) -> Array:
         """S coef for each row of ``coef``, where S is D'WD after centring."""
         return np.array([self.scatter(self.weights * self.center(self.gather(c))) for c in coef])
@@ -147,9 +170,8 @@ class Kernels:
             mass = self.scatter(self.weights)
             diagonal = mass.copy()
         else:
-            levels = self.codes.ravel()
-            mass = np.bincount(levels, np.tile(self.weights, len(self.codes)), self.size).astype(float)
-            diagonal = np.bincount(levels, (self.values**2 * self.weights).ravel(), self.size).astype(float)
+            mass = self.tally(self.weights)
+            diagonal = np.bincount(self.codes.ravel(), (self.values**2 * self.weights).ravel(), self.size).astype(float)
         noise = 1e-13 * diagonal + NEGLIGIBLE * mass
         for cells, inverse in self.eliminated():
             share = cells.data * np.repeat(inverse, np.diff(cells.indptr))

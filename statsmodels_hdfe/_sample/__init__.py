@@ -1,0 +1,1 @@
+"""Which rows and columns can be estimated, and how many parameters the effects absorb."""

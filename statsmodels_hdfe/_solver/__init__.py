@@ -1,0 +1,1 @@
+"""Weighted least squares on regressors and effects, and the Newton loop. Arrays only."""

@@ -1,0 +1,200 @@
+"""The seam: blocks of rows that hold whole levels of the lead effect, and a map over them."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .. import _kernels
+from .._typing import Array
+from .source import Layout, Source, pick
+
+# About this many rows keep a block's vectors in the cache, and still dwarf the cost of a call.
+_BLOCK_ROWS = 65_536
+
+Pick = Callable[["Block"], Array]
+
+
+class Block:
+    """Some rows of a source, sorted by the lead effect.
+
+    Operations rebind attributes and never write into an array that they found, so a shallow copy is independent.
+    """
+
+    # Set by the operations that need them; their last axis runs over rows.
+    x: Array
+    eta: Array
+    mean: Array
+    score: Array
+    step: Array
+    side: Array
+    work: Array
+    parked: Array
+    _CARRIED = ("x", "side", "prior", "eta", "parked")
+
+    def __init__(self, source: Source, layout: Layout, rows: Array, kind: type[_kernels.Kernels]) -> None:
+        self.source, self.layout, self.rows, self.kind = source, layout, rows, kind
+        self.notes: dict[str, Any] = {"key": int(rows[0]) if len(rows) else -1}
+        codes = np.empty((len(layout.terms), len(rows)), dtype=np.int32)
+        for k, term in enumerate(layout.terms):
+            np.add(source.effects[term.effect].codes[rows], term.span.start, out=codes[k])
+        lead = np.zeros(len(rows), np.int32) if layout.lead is None else source.effects[layout.lead].codes[rows]
+        self._arrange(lead, codes, source.y[rows])
+        self.prior = pick(source.weights, rows)
+
+    def _arrange(self, lead: Array, codes: Array, y: Array) -> None:
+        source, layout, rows = self.source, self.layout, self.rows
+        first = np.flatnonzero(np.r_[True, lead[1:] != lead[:-1]][: len(rows)])
+        basis = np.empty((0, len(rows))) if layout.lead is None else pick(source.effects[layout.lead].basis, rows)
+        bases = [(source.effects[term.effect].basis, term.column) for term in layout.terms]
+        values = None
+        if any(b is not None for b, _ in bases):
+            values = np.array([np.ones(len(rows)) if b is None else b[column][rows] for b, column in bases])
+        self.kernels = self.kind(np.append(first, len(rows)).astype(np.int64), codes, layout.size, values, basis)
+        self.levels, self.y = lead[first], y
+
+    def keep(self, mask: Array) -> None:
+        """Drop the other rows."""
+        if mask.all():
+            return
+        kept = np.flatnonzero(mask)
+        lead, self.rows = np.repeat(self.levels, self.kernels.lengths)[kept], self.rows[kept]
+        self._arrange(lead, np.take(self.kernels.codes, kept, axis=1), self.y[kept])
+        for name in self._CARRIED:
+            if hasattr(self, name):
+                setattr(self, name, pick(getattr(self, name), kept))
+
+    def weigh(self, weights: Array) -> None:
+        """Set the weights of the projections."""
+        self.kernels = self.kernels.weighted(weights)
+
+    def times_prior(self, values: Array) -> Array:
+        """``values`` times the prior weights."""
+        return values if self.prior is None else values * self.prior
+
+    def offset(self) -> Array:
+        """The offset of each row."""
+        return np.zeros(len(self.rows)) if self.source.offset is None else self.source.offset[self.rows]
+
+    def freq(self) -> Array:
+        """How many observations each row stands for."""
+        return np.ones(len(self.rows)) if self.source.freq is None else self.source.freq[self.rows]
+
+    def raw(self, columns: Sequence[int]) -> Array:
+        """Regressors as given."""
+        out = np.empty((len(columns), len(self.rows)))
+        for row, j in zip(out, columns):
+            row[:] = self.source.x[j][self.rows]
+        return out
+
+    def forget(self, *names: str) -> None:
+        """Free working vectors."""
+        for name in names:
+            self.__dict__.pop(name, None)
+
+    def note(self, **values: Any) -> None:
+        """Keep an operation's private state."""
+        self.notes = {**self.notes, **values}
+
+
+def add(parts: Sequence[Any]) -> Any:
+    """The sum of the blocks' results, item by item if they are tuples."""
+    if isinstance(parts[0], tuple):
+        return tuple(add(items) for items in zip(*parts))
+    if len(parts) == 1:
+        return parts[0]
+    total = parts[0] + parts[1]
+    for part in parts[2:]:
+        total += part
+    return total
+
+
+def apply(operation: Callable[..., Any], blocks: Sequence[Block], arguments: Sequence[Any]) -> list[Any]:
+    """Run an operation on each block. Overflow is an outcome that its caller checks, not a warning."""
+    with np.errstate(all="ignore"):
+        return [operation(block, *arguments) for block in blocks]
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """One pool for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, "statsmodels_hdfe")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Blocks:
+    """Blocks in this process, mapped over by threads. Results come in block order, so sums repeat to the bit."""
+
+    def __init__(self, items: list[Any], layout: Layout, threads: int = 1) -> None:
+        self.items, self.layout, self.threads = items, layout, threads
+
+    @classmethod
+    def split(cls, source: Source, threads: int | None = None, layout: Layout | None = None) -> Blocks:
+        """Sort the rows by the lead effect, and cut them between its levels."""
+        rows, layout, threads = len(source.y), layout or Layout.of(source.effects), threads or min(_cores(), 8)
+        # Every block returns a vector over levels, so many levels call for few blocks.
+        count = min(rows // _BLOCK_ROWS, max(rows // (8 * layout.size + 1), threads)) or 1
+        count -= count % threads if count > threads else 0
+        order, cuts = np.arange(rows), np.arange(1, count) * rows // count
+        if layout.lead is not None:
+            lead = source.effects[layout.lead].codes
+            if (lead[1:] < lead[:-1]).any():
+                order |= lead.astype(np.int64) << 32
+                order.sort()
+                cuts = np.searchsorted(order, order[cuts] >> 32 << 32)
+                order &= 2**32 - 1
+            else:
+                cuts = np.searchsorted(lead, lead[cuts])
+        kind = _kernels.choose(rows)
+        parts = cls(np.split(order, np.unique(cuts[cuts > 0])), layout, threads)
+        return cls(parts.ask(lambda part: Block(source, layout, part, kind)), layout, threads)
+
+    def _map(self, operation: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        threads, count = min(self.threads, len(self.items)), len(self.items)
+        if threads == 1:
+            return apply(operation, self.items, arguments)
+        shares = [self.items[k * count // threads : (k + 1) * count // threads] for k in range(threads)]
+        pool = _pool(os.getpid(), self.threads - 1)
+        futures = [pool.submit(apply, operation, share, arguments) for share in shares[1:]]
+        results = apply(operation, shares[0], arguments)
+        return results + [result for future in futures for result in future.result()]
+
+    def ask(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Each block's result of an operation that leaves it unchanged."""
+        return self._map(operation, arguments)
+
+    def run(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Each block's result of an operation that changes it."""
+        return self._map(operation, arguments)
+
+    def total(self, operation: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum over blocks of an operation that leaves them unchanged."""
+        return add(self.ask(operation, *arguments))
+
+    def fork(self) -> Blocks:
+        """Blocks that share these arrays, and change independently."""
+        return Blocks([copy.copy(block) for block in self.items], self.layout, self.threads)
+
+    def count(self) -> int:
+        """The number of rows."""
+        return self.total(lambda block: len(block.rows))
+
+    def collect(self, values: Pick) -> Array:
+        """The blocks' values in the order of the source, and zero on rows that have left. In memory only."""
+        first = apply(values, self.items[:1], ())[0]
+        out = np.zeros((*first.shape[:-1], len(self.items[0].source.y)), first.dtype)
+
+        def put(block: Block) -> None:
+            out[..., block.rows] = first if block is self.items[0] else values(block)
+
+        self.ask(put)
+        return out

@@ -1,0 +1,172 @@
+"""Weighted least squares on the effects: the interface, and the default method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.plain import dot, reciprocal
+from .._typing import Array
+from ..settings import Demeaning
+from .blocks import Block, Blocks, Pick
+from .preconditioner import Preconditioner
+
+# The relative error of a sum over a level's rows.
+_ROUNDING = 1e-15
+
+
+def regressors(block: Block) -> Array:
+    """The block's working regressors."""
+    return block.x
+
+
+def invert(gram: Array) -> Array:
+    """A generalised inverse of a Gram matrix that does not depend on the scale of its columns."""
+    scale = np.sqrt(reciprocal(np.diag(gram), 1e-300))
+    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    return vectors * reciprocal(values, 1e-14) @ vectors.T
+
+
+def _column_sums(block: Block, columns: Pick) -> tuple[Array, Array]:
+    return block.kernels.crossed(columns(block))
+
+
+def _normal_equations(block: Block) -> tuple[Any, ...]:
+    """The sums that the regression of score / weights on regressors and effects needs, less the lead effect."""
+    kernels = block.kernels
+    score = block.score - kernels.weights * kernels.lead(block.score)
+    # A score is a difference of terms about the size of the weight, or its own if that is larger.
+    noise = kernels.weights.sum() + np.abs(block.score).sum()
+    return kernels.scatter(score), dot(block.x, score), noise, *kernels.moments(block.x)
+
+
+def _schur(block: Block, coef: Array) -> Array:
+    return block.kernels.schur(coef)
+
+
+def _diagonals(block: Block) -> tuple[Array, Array]:
+    return block.kernels.diagonals()
+
+
+class Projection:
+    """Conjugate gradients on S, the normal equations of the other effects once the lead effect is eliminated.
+
+    The weights are those that the blocks' kernels hold. ``iterations`` adds up, ``counts`` has those of the last
+    solve by column, and ``capped`` says whether that solve hit ``maxiter``.
+    """
+
+    def __init__(self, blocks: Blocks, settings: Demeaning, rung: int = 0) -> None:
+        self.blocks, self.settings, self.size = blocks, settings, blocks.layout.size
+        self.preconditioner = Preconditioner(blocks, rung)
+        self.mass = self.share = self.counts = np.zeros(0)
+        self.iterations, self.capped = 0, False
+
+    def reweigh(self) -> None:
+        """Follow a change of the blocks' weights."""
+        if self.size:
+            diagonal, self.mass = self.blocks.total(_diagonals)
+            self.preconditioner.update(diagonal)
+            self.share = reciprocal(self.mass, 1e-300) * (self.preconditioner.inverse > 0)
+
+    def effects(self, columns: Pick, count: int, tol: float | Array, evenly: bool = False) -> Array:
+        """Coefficients of the effects for each of ``count`` columns. ``evenly`` holds light levels to ``tol`` too."""
+        if not (self.size and count):
+            self.counts = np.zeros(count, int)
+            return np.zeros((count, self.size))
+        rhs, squares = self.blocks.total(_column_sums, columns)
+        # A column that the lead effect explains leaves only rounding error, which no solve should chase.
+        floor = _ROUNDING**2 * squares[1]
+        peak = tol * np.sqrt(squares[0] / self.mass.sum()) * 10 if evenly and self.mass.any() else None
+        return self._solve(rhs, self._apply, np.maximum(tol**2 * squares[0], floor), floor, peak)
+
+    def regress(self, tol: float) -> tuple[Array, Array]:
+        """Coefficients of the regressors and of the effects in the regression of score / weights on both."""
+        rhs, moment, noise, cross, gram = self.blocks.total(_normal_equations)
+        inverse = invert(gram)
+        if not self.size:
+            return inverse @ moment, rhs
+
+        def apply(coef: Array) -> Array:
+            return self._apply(coef) - np.einsum("k,kl->l", inverse @ dot(cross, coef[0]), cross)
+
+        rhs = (rhs - np.einsum("k,kl->l", inverse @ moment, cross))[None]
+        rhs *= self.preconditioner.inverse > 0
+        floor = np.array([_ROUNDING**2 * noise])
+        energy = dot(rhs * self.preconditioner.inverse, rhs) + moment @ inverse @ moment
+        peak = np.maximum(tol * self._peak(rhs), 1e-12)
+        coef = self._solve(rhs, apply if len(gram) else self._apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
+        return inverse @ (moment - dot(cross, coef)), coef
+
+    def _apply(self, coef: Array) -> Array:
+        return self.blocks.total(_schur, coef)
+
+    def _peak(self, residual: Array) -> Array:
+        """The largest mean residual of a level."""
+        return np.max(np.abs(residual) * self.share, axis=1)
+
+    def _solve(
+        self, rhs: Array, apply: Callable[[Array], Array], target: Array, floor: Array, peak: Array | None
+    ) -> Array:
+        """Iterate until each row's energy is below ``target``, and its peak below ``peak`` or energy below ``floor``."""
+        precondition, count = self.preconditioner, len(rhs)
+        out, left = np.zeros(rhs.shape), rhs.copy()
+        self.counts, self.capped = np.zeros(count, int), False
+        live, coef, residual = np.arange(count), np.zeros(rhs.shape), rhs.copy()
+        direction, before = np.zeros(rhs.shape), np.full(count, np.inf)
+        review, best = precondition.patience(), np.full(count, np.inf)
+        for iteration in range(self.settings.maxiter + 1):
+            if iteration == review:
+                if precondition.strengthen(iteration):
+                    before[:] = best[:] = np.inf
+                review += precondition.patience()
+            guess = precondition(residual)
+            energy = dot(guess, residual)
+            done = ~(energy > target[live])
+            if peak is not None and done.any():
+                done &= ~(energy > floor[live]) | (self._peak(residual) <= peak[live])
+            # S is singular, so near rounding error the iteration turns and diverges.
+            best[live] = np.minimum(best[live], energy)
+            done |= (energy > 100 * best[live]) & (best[live] < 1e8 * floor[live])
+            if iteration == self.settings.maxiter:
+                self.capped, done = not done.all(), np.ones(len(live), bool)
+            if done.any():
+                out[live[done]], left[live[done]], self.counts[live[done]] = coef[done], residual[done], iteration
+                if done.all():
+                    break
+                live, coef, residual, direction, before, guess, energy = (
+                    values[~done] for values in (live, coef, residual, direction, before, guess, energy)
+                )
+            direction *= (energy / before)[:, None]
+            direction += guess
+            image = apply(direction)
+            length = (energy * reciprocal(dot(direction, image)))[:, None]
+            if not length.all():  # No curvature is left but rounding error.
+                target, floor = target.copy(), floor.copy()
+                target[live[length[:, 0] == 0]] = floor[live[length[:, 0] == 0]] = np.inf
+            coef += length * direction
+            residual -= length * image
+            before = energy
+        self.iterations += int(self.counts.max())
+        if peak is not None and not self.capped:
+            for j in np.flatnonzero(self._peak(left) > peak):
+                out[j] += self._polish(np.where(np.abs(left[j]) * self.share > peak[j], left[j], 0.0), apply)
+        return out
+
+    def _polish(self, rhs: Array, apply: Callable[[Array], Array]) -> Array:
+        """Solve for levels so light that the heavy ones' rounding error hid them. A ridge keeps this well posed."""
+        diagonal, inverse = self.preconditioner.diagonal, self.preconditioner.inverse
+        coef, direction, before = np.zeros(self.size), np.zeros(self.size), np.inf
+        target = 1e-6 * dot(rhs * inverse, rhs)
+        for _ in range(min(50, self.settings.maxiter)):
+            energy = dot(rhs * inverse, rhs)
+            if not energy > target:
+                break
+            direction = rhs * inverse + energy / before * direction
+            image = apply(direction[None])[0] + 1e-4 * diagonal * direction
+            length = energy / dot(direction, image)
+            coef, rhs, before = coef + length * direction, rhs - length * image, energy
+            self.iterations += 1
+        return coef

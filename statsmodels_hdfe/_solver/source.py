@@ -1,0 +1,142 @@
+"""The rows of a problem, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels.plain import reciprocal
+from .._typing import Array
+
+
+def orthonormal(codes: Array, size: int, columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Make the columns orthogonal, with root mean square 1, within each level; those that add nothing become zero.
+
+    Returns them, and for each level the matrix that takes their coefficients to those of the given columns.
+    """
+    share = reciprocal(np.bincount(codes, minlength=size))
+    basis, transform = np.array(columns, dtype=float), np.tile(np.eye(len(columns)), (size, 1, 1))
+    for j, column in enumerate(basis):
+        raw = np.sqrt(np.bincount(codes, column**2, size) * share)
+        for k in 2 * list(range(j)):
+            part = np.bincount(codes, column * basis[k], size) * share
+            column -= part[codes] * basis[k]
+            transform[:, :, j] -= part[:, None] * transform[:, :, k]
+        scale = reciprocal(np.sqrt(np.bincount(codes, column**2, size) * share), 1e-11 * raw)
+        column *= scale[codes]
+        transform[:, :, j] *= scale[:, None]
+    return basis, transform
+
+
+def pick(values: Array | None, rows: Array) -> Array | None:
+    """The chosen rows of an optional array whose last axis runs over rows."""
+    if values is None:
+        return None
+    return np.compress(rows, values, axis=-1) if rows.dtype == bool else np.take(values, rows, axis=-1)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One absorbed effect. With slopes, ``basis`` and ``transform`` are those of :func:`orthonormal`."""
+
+    codes: Array
+    size: int
+    intercept: bool = True
+    basis: Array | None = None
+    transform: Array | None = None
+
+    @classmethod
+    def of(cls, codes: Array, size: int, slopes: Sequence[Array], intercept: bool) -> Effect:
+        """An effect with a column for the intercept, if it has one, and then one for each slope."""
+        if not slopes:
+            return cls(codes, size)
+        return cls(codes, size, intercept, *orthonormal(codes, size, [np.ones(len(codes))] * intercept + list(slopes)))
+
+    @property
+    def width(self) -> int:
+        """Parameters for each level."""
+        return 1 if self.basis is None else len(self.basis)
+
+    def take(self, rows: Array) -> Effect:
+        """The effect on some rows, with its levels numbered as before."""
+        return replace(self, codes=self.codes[rows], basis=pick(self.basis, rows))
+
+
+@dataclass(frozen=True)
+class Source:
+    """Complete rows. ``weights`` is the product of all prior weights, ``freq`` the part that counts rows."""
+
+    y: Array
+    x: Sequence[Array]
+    effects: Sequence[Effect]
+    offset: Array | None = None
+    weights: Array | None = None
+    freq: Array | None = None
+
+    def take(self, rows: Array, x: Sequence[Array]) -> Source:
+        """Some rows, with their regressors given."""
+        extras = (pick(values, rows) for values in (self.offset, self.weights, self.freq))
+        return Source(self.y[rows], x, [effect.take(rows) for effect in self.effects], *extras)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One column of an effect that is not eliminated, and its place in the vector of coefficients."""
+
+    effect: int
+    column: int
+    span: slice
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which effect leads, and so is eliminated within blocks, and where the others' coefficients lie."""
+
+    lead: int | None
+    terms: tuple[Term, ...]
+    size: int
+    intercepts: tuple[int, ...]
+    sloped: bool
+
+    @classmethod
+    def of(cls, effects: Sequence[Effect], lead: int | None = None) -> Layout:
+        """The layout that eliminates ``lead``, by default the effect with the most parameters."""
+        if effects and lead is None:
+            lead = int(np.argmax([effect.size * effect.width for effect in effects]))
+        terms, size = [], 0
+        for index, effect in enumerate(effects):
+            for column in range(effect.width if index != lead else 0):
+                terms.append(Term(index, column, slice(size, size + effect.size)))
+                size += effect.size
+        intercepts = tuple(index for index, effect in enumerate(effects) if effect.intercept)
+        return cls(lead, tuple(terms), size, intercepts, any(effect.basis is not None for effect in effects))
+
+    @property
+    def constants(self) -> list[int]:
+        """The terms that are an effect's intercepts."""
+        return [k for k, term in enumerate(self.terms) if term.column == 0 and term.effect in self.intercepts]
+
+    @property
+    def lead_constant(self) -> bool:
+        """Whether the lead effect has intercepts."""
+        return self.lead in self.intercepts
+
+
+def stack(first: Source, second: Source) -> Source:
+    """The rows of one source and then of another with the same columns and levels."""
+
+    def join(a: Array | None, b: Array | None) -> Any:
+        return None if a is None or b is None else np.concatenate([a, b], axis=-1)
+
+    return Source(
+        join(first.y, second.y),
+        [join(a, b) for a, b in zip(first.x, second.x)],
+        [
+            replace(a, codes=join(a.codes, b.codes), basis=join(a.basis, b.basis))
+            for a, b in zip(first.effects, second.effects)
+        ],
+        *(join(getattr(first, name), getattr(second, name)) for name in ("offset", "weights", "freq")),
+    )
