@@ -1,1 +1,71 @@
-__version__="0.1.0"
+"""Poisson and other generalised linear models with absorbed high-dimensional fixed effects, for statsmodels."""
+
+from . import exceptions
+from ._inference.numerical import numerical_scores
+from ._models.demean import DemeanResults, demean
+from ._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE, NegativeBinomialHDFEResults, OLSHDFEResults
+from ._models.group import GroupLikelihoodModel, GroupLikelihoodResults, robust_covariance
+from ._models.poisson import PoissonHDFE, PoissonHDFEResults
+from ._models.results import HDFEResults
+from ._models.separation import SeparationResults, find_separation
+from ._post.margins import Margins
+from ._post.prediction import Prediction
+from ._post.tables import effect_rows, summary_col
+from .exceptions import (
+    CovarianceWarning,
+    DataError,
+    DispersionWarning,
+    FormulaError,
+    HDFEError,
+    HDFEWarning,
+    KeywordError,
+    NotKeptError,
+    OmittedWarning,
+    PredictionWarning,
+    SeparationWarning,
+    SizeError,
+    UndecidedSeparationWarning,
+)
+from .settings import Demeaning, FitControl, Separation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLMHDFE",
+    "OLSHDFE",
+    "CovarianceWarning",
+    "DataError",
+    "DemeanResults",
+    "Demeaning",
+    "DispersionWarning",
+    "FitControl",
+    "FormulaError",
+    "GroupLikelihoodModel",
+    "GroupLikelihoodResults",
+    "HDFEError",
+    "HDFEResults",
+    "HDFEWarning",
+    "KeywordError",
+    "Margins",
+    "NegativeBinomialHDFE",
+    "NegativeBinomialHDFEResults",
+    "NotKeptError",
+    "OLSHDFEResults",
+    "OmittedWarning",
+    "PoissonHDFE",
+    "PoissonHDFEResults",
+    "Prediction",
+    "PredictionWarning",
+    "Separation",
+    "SeparationResults",
+    "SeparationWarning",
+    "SizeError",
+    "UndecidedSeparationWarning",
+    "demean",
+    "effect_rows",
+    "exceptions",
+    "find_separation",
+    "numerical_scores",
+    "robust_covariance",
+    "summary_col",
+]

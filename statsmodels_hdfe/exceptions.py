@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import FrameType, ModuleType
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "FormulaError",
     "HDFEError",
     "HDFEWarning",
+    "KeywordError",
     "NotKeptError",
     "OmittedWarning",
     "PredictionWarning",
@@ -38,12 +40,16 @@ class FormulaError(HDFEError):
     """A formula or a term cannot be parsed or evaluated."""
 
 
+class KeywordError(HDFEError, TypeError):
+    """A keyword is unknown."""
+
+
 class SizeError(HDFEError):
     """The request is above a stated size limit."""
 
 
-class NotKeptError(HDFEError):
-    """The results no longer hold what was asked for."""
+class NotKeptError(HDFEError, AttributeError):
+    """The results no longer hold what was asked for. Table packages take it for an absent attribute."""
 
 
 class HDFEWarning(UserWarning):
@@ -74,14 +80,19 @@ class DispersionWarning(HDFEWarning):
     """The negative binomial fit ended at the Poisson limit."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line of the first caller outside this package."""
+def outside_level() -> int:
+    """The stack level, seen from the caller, of the first frame outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return level
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the first caller outside this package."""
+    warnings.warn(message, category, stacklevel=outside_level())
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -96,6 +107,14 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if not (isinstance(value, str | None) and value in choices):
         raise HDFEError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_keywords(unknown: Iterable[str], *functions: Callable[..., object]) -> None:
+    """Raise for the first keyword that none of ``functions`` names."""
+    for name in unknown:
+        parameters = [p for function in functions for p in inspect.signature(function).parameters.values()]
+        known = dict.fromkeys(p.name for p in parameters if p.default is not p.empty)
+        raise KeywordError(f"Unknown keyword {name!r}.{suggest(name, known)} The keywords are {', '.join(known)}.")
 
 
 def counted(count: float, noun: str) -> str:

@@ -132,7 +132,9 @@ def _moments(
 
 
 @_kernel(_STARTS, _CODES, _VECTOR, _VECTOR, _MATRIX, _OUT_MATRIX, _OUT_MATRIX)
-def _crossed(starts: Array, codes: Array, w: Array, inverse: Array, columns: Array, cross: Array, squares: Array) -> None:
+def _crossed(
+    starts: Array, codes: Array, w: Array, inverse: Array, columns: Array, cross: Array, squares: Array
+) -> None:
     v = np.empty(w.size)
     for j in range(columns.shape[0]):
         _center(starts, w, inverse, columns[j], v)

@@ -154,7 +154,8 @@ class Kernels:
     def cells(self, v: Array) -> Any:
         """Sparse groups by levels: D'v within each group."""
         by_group = sparse.csr_array(
-            (v, np.arange(self.rows, dtype=np.int32), self.starts.astype(np.int32)), shape=(len(self.lengths), self.rows)
+            (v, np.arange(self.rows, dtype=np.int32), self.starts.astype(np.int32)),
+            shape=(len(self.lengths), self.rows),
         )
         return by_group @ self.matrix()
 

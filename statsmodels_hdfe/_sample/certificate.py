@@ -53,6 +53,9 @@ def responsible(source: Source, z: Array) -> tuple[list[int], list[int]]:
     source = replace(source, x=[x if j in columns else np.zeros(len(z)) for j, x in enumerate(source.x)])
     for index in reversed(range(len(source.effects))):
         rest = [k for k in needed if k != index]
-        if regress(replace(source, effects=[source.effects[k] for k in rest] or constant), z)[0] <= residual + 1e-14 * z @ z:
+        if (
+            regress(replace(source, effects=[source.effects[k] for k in rest] or constant), z)[0]
+            <= residual + 1e-14 * z @ z
+        ):
             needed = rest
     return columns, needed

@@ -108,9 +108,9 @@ def exact(work: Workspace, singletons: bool) -> tuple[bool, bool]:
             if _effects_settled(work, paired and not layout.sloped):
                 return solved, True
             # The search needs no regressor, so they wait on the rows that remain.
-            blocks.run(_park)
+            blocks.run(Block.park)
             verdict = search(Span(work.projection, np.zeros(0), np.zeros(0)))
-            blocks.run(_unpark)
+            blocks.run(Block.unpark)
             if verdict is not False:
                 peel(blocks, True, singletons)
                 return solved and bool(verdict), True
@@ -126,12 +126,3 @@ def exact(work: Workspace, singletons: bool) -> tuple[bool, bool]:
         if verdict is not False:
             peel(blocks, True, singletons)
             return solved and bool(verdict), False
-
-
-def _park(block: Block) -> None:
-    block.parked, block.x = block.x, block.x[:0]
-
-
-def _unpark(block: Block) -> None:
-    block.x = block.parked
-    block.forget("parked")

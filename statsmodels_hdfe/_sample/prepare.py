@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._solver.blocks import Block, Blocks
-from .._solver.columns import Columns
 from .._solver.losses import Loss
+from .._solver.solution import Design
 from .._solver.source import pick
 from ..settings import FitControl, Separation
 from .exact import exact
@@ -36,15 +36,6 @@ class Selection:
     tainted: list[int] = field(default_factory=list)
 
 
-@dataclass
-class Design:
-    """Blocks that are ready for a fit, and the preconditioner that they turned out to need."""
-
-    blocks: Blocks
-    columns: Columns
-    rung: int
-
-
 def _mark(block: Block, loss: Loss) -> None:
     block.side = loss.side(block.y)
 
@@ -53,7 +44,7 @@ def _restore(block: Block) -> None:
     """Undo what the search did to the outcome and the weights, and free its vectors."""
     block.y, block.prior = block.source.y[block.rows], pick(block.source.weights, block.rows)
     block.forget("eta", "mean", "score", "step", "work")
-    block.notes = {name: block.notes[name] for name in ("key", "gone", "labels") if name in block.notes}
+    block.notes = {name: block.notes[name] for name in ("gone", "labels", "first_level") if name in block.notes}
     block.kernels = block.kernels.unweighted()
 
 

@@ -89,8 +89,8 @@ def _design(block: Block) -> tuple[object, object, Array]:
     return sparse.hstack([sparse.csr_array(block.x.T), kernels.matrix()]), sparse.hstack(lead), block.side
 
 
-def _set_step(block: Block, steps: dict[object, Array]) -> None:
-    block.step = steps[block.notes["key"]]
+def _set_step(block: Block, steps: dict[int, Array]) -> None:
+    block.step = steps[block.key]
 
 
 def solve_sparse(blocks: Blocks) -> bool | None:
@@ -117,7 +117,7 @@ def solve_sparse(blocks: Blocks) -> bool | None:
         return None
     if solution.fun < -0.5:
         steps = np.split(design @ solution.x[:free], np.cumsum([len(part) for part in sides])[:-1])
-        blocks.run(_set_step, dict(zip(blocks.ask(lambda block: block.notes["key"]), steps)))
+        blocks.run(_set_step, dict(zip(blocks.ask(lambda block: block.key), steps)))
         return True
     # Nothing is separated if weights that are positive on the boundary balance every column.
     on_edge, inside = -solution.ineqlin.marginals, solution.eqlin.marginals

@@ -165,9 +165,13 @@ class Alternating(Projection):
         """Coefficients of the effects for each of ``count`` columns."""
         out, self.counts, self.capped = np.zeros((count, self.size)), np.zeros(count, int), False
         if self.size and count:
-            values = np.hstack(self.blocks.ask(lambda block: np.array([block.kernels.center(c) for c in columns(block)])))
+            values = np.hstack(
+                self.blocks.ask(lambda block: np.array([block.kernels.center(c) for c in columns(block)]))
+            )
             for j, (column, accuracy) in enumerate(zip(values, np.broadcast_to(tol, count))):
-                coef, self.counts[j] = self._iterate(_Problem(self.parts, self.weights, column, self.settings), accuracy)
+                coef, self.counts[j] = self._iterate(
+                    _Problem(self.parts, self.weights, column, self.settings), accuracy
+                )
                 out[j] = coef[-self.size :]
             self.iterations += int(self.counts.max())
         return out

@@ -38,9 +38,9 @@ class Block:
     parked: Array
     _CARRIED = ("x", "side", "prior", "eta", "parked")
 
-    def __init__(self, source: Source, layout: Layout, rows: Array, kind: type[_kernels.Kernels]) -> None:
-        self.source, self.layout, self.rows, self.kind = source, layout, rows, kind
-        self.notes: dict[str, Any] = {"key": int(rows[0]) if len(rows) else -1}
+    def __init__(self, source: Source, layout: Layout, rows: Array, key: int, kind: type[_kernels.Kernels]) -> None:
+        self.source, self.layout, self.rows, self.kind, self.key = source, layout, rows, kind, key
+        self.notes: dict[str, Any] = {}
         codes = np.empty((len(layout.terms), len(rows)), dtype=np.int32)
         for k, term in enumerate(layout.terms):
             np.add(source.effects[term.effect].codes[rows], term.span.start, out=codes[k])
@@ -93,6 +93,14 @@ class Block:
             row[:] = self.source.x[j][self.rows]
         return out
 
+    def park(self) -> None:
+        """Set the regressors aside."""
+        self.parked, self.x = self.x, self.x[:0]
+
+    def unpark(self) -> None:
+        """Bring the regressors back."""
+        self.x = self.__dict__.pop("parked")
+
     def forget(self, *names: str) -> None:
         """Free working vectors."""
         for name in names:
@@ -138,8 +146,8 @@ class Blocks:
         self.items, self.layout, self.threads = items, layout, threads
 
     @classmethod
-    def split(cls, source: Source, threads: int | None = None, layout: Layout | None = None) -> Blocks:
-        """Sort the rows by the lead effect, and cut them between its levels."""
+    def split(cls, source: Source, threads: int | None = None, layout: Layout | None = None, first: int = 0) -> Blocks:
+        """Sort the rows by the lead effect, and cut them between its levels. The blocks' keys run from ``first``."""
         rows, layout, threads = len(source.y), layout or Layout.of(source.effects), threads or min(_cores(), 8)
         # Every block returns a vector over levels, so many levels call for few blocks.
         count = min(rows // _BLOCK_ROWS, max(rows // (8 * layout.size + 1), threads)) or 1
@@ -155,8 +163,8 @@ class Blocks:
             else:
                 cuts = np.searchsorted(lead, lead[cuts])
         kind = _kernels.choose(rows)
-        parts = cls(np.split(order, np.unique(cuts[cuts > 0])), layout, threads)
-        return cls(parts.ask(lambda part: Block(source, layout, part, kind)), layout, threads)
+        parts = cls(list(enumerate(np.split(order, np.unique(cuts[cuts > 0])), first)), layout, threads)
+        return cls(parts.ask(lambda part: Block(source, layout, part[1], part[0], kind)), layout, threads)
 
     def _map(self, operation: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         threads, count = min(self.threads, len(self.items)), len(self.items)

@@ -209,8 +209,9 @@ class Newton:
             if self.stuck:
                 return False
             if self.loss.quadratic:
-                return not self.projection.capped
-            if self.control.stop == "deviance":
+                # A solve is accurate relative to what it explains, so a nearly perfect fit is refined once.
+                met = self.value > 1e-4 * before or len(self.history) > 1
+            elif self.control.stop == "deviance":
                 met = 2 * abs(before - self.value) <= tol * (0.1 + deviance)
             else:
                 met = self.size <= tol

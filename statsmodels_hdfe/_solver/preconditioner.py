@@ -77,7 +77,9 @@ class Preconditioner:
         for k in layout.constants if layout.lead_constant else ():
             span = layout.terms[k].span
             if span.stop - span.start >= _FEW_LEVELS:
-                self.parts.append((span, multigrid(self.blocks.total(reduced.laplacian, k), self.diagonal[span], budget)))
+                self.parts.append(
+                    (span, multigrid(self.blocks.total(reduced.laplacian, k), self.diagonal[span], budget))
+                )
 
     def __call__(self, residual: Array) -> Array:
         """The preconditioned rows of ``residual``."""

@@ -38,9 +38,8 @@ def _normal_equations(block: Block) -> tuple[Any, ...]:
     """The sums that the regression of score / weights on regressors and effects needs, less the lead effect."""
     kernels = block.kernels
     score = block.score - kernels.weights * kernels.lead(block.score)
-    # A score is a difference of terms about the size of the weight, or its own if that is larger.
-    noise = kernels.weights.sum() + np.abs(block.score).sum()
-    return kernels.scatter(score), dot(block.x, score), noise, *kernels.moments(block.x)
+    sizes = np.array([np.abs(block.score).sum(), kernels.weights.sum()])
+    return kernels.scatter(score), dot(block.x, score), sizes, *kernels.moments(block.x)
 
 
 def _schur(block: Block, coef: Array) -> Array:
@@ -84,7 +83,7 @@ class Projection:
 
     def regress(self, tol: float) -> tuple[Array, Array]:
         """Coefficients of the regressors and of the effects in the regression of score / weights on both."""
-        rhs, moment, noise, cross, gram = self.blocks.total(_normal_equations)
+        rhs, moment, (scores, weights), cross, gram = self.blocks.total(_normal_equations)
         inverse = invert(gram)
         if not self.size:
             return inverse @ moment, rhs
@@ -94,9 +93,10 @@ class Projection:
 
         rhs = (rhs - np.einsum("k,kl->l", inverse @ moment, cross))[None]
         rhs *= self.preconditioner.inverse > 0
-        floor = np.array([_ROUNDING**2 * noise])
+        typical = scores / weights if weights else 0.0
+        floor = np.array([_ROUNDING**2 * scores * typical])
         energy = dot(rhs * self.preconditioner.inverse, rhs) + moment @ inverse @ moment
-        peak = np.maximum(tol * self._peak(rhs), 1e-12)
+        peak = np.maximum(tol * self._peak(rhs), 1e-13 * typical)
         coef = self._solve(rhs, apply if len(gram) else self._apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
         return inverse @ (moment - dot(cross, coef)), coef
 

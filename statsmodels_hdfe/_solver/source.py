@@ -12,23 +12,31 @@ from .._kernels.plain import reciprocal
 from .._typing import Array
 
 
-def orthonormal(codes: Array, size: int, columns: Sequence[Array]) -> tuple[Array, Array]:
+def orthonormal(
+    codes: Array, size: int, columns: Sequence[Array], weights: Array | float = 1.0
+) -> tuple[Array, Array, Array]:
     """Make the columns orthogonal, with root mean square 1, within each level; those that add nothing become zero.
 
-    Returns them, and for each level the matrix that takes their coefficients to those of the given columns.
+    Returns them; for each level the matrix that takes their coefficients to those of the given columns; and for each
+    level coefficients of the given columns that vanish on its rows, which are nonzero only if some column became zero.
     """
-    share = reciprocal(np.bincount(codes, minlength=size))
+    share = reciprocal(np.bincount(codes, np.broadcast_to(weights, len(codes)), size))
     basis, transform = np.array(columns, dtype=float), np.tile(np.eye(len(columns)), (size, 1, 1))
+    null = np.zeros((size, len(columns)))
     for j, column in enumerate(basis):
-        raw = np.sqrt(np.bincount(codes, column**2, size) * share)
+        raw, spread = (
+            np.sqrt(np.bincount(codes, weights * column**2, size) * share),
+            column.std() if len(codes) else 0.0,
+        )
         for k in 2 * list(range(j)):
-            part = np.bincount(codes, column * basis[k], size) * share
+            part = np.bincount(codes, weights * column * basis[k], size) * share
             column -= part[codes] * basis[k]
             transform[:, :, j] -= part[:, None] * transform[:, :, k]
-        scale = reciprocal(np.sqrt(np.bincount(codes, column**2, size) * share), 1e-11 * raw)
+        scale = reciprocal(np.sqrt(np.bincount(codes, weights * column**2, size) * share), 1e-11 * raw)
         column *= scale[codes]
+        null += (scale == 0)[:, None] * transform[:, :, j] * np.exp(j / 7) / (spread or 1.0)
         transform[:, :, j] *= scale[:, None]
-    return basis, transform
+    return basis, transform, null
 
 
 def pick(values: Array | None, rows: Array) -> Array | None:
@@ -40,13 +48,14 @@ def pick(values: Array | None, rows: Array) -> Array | None:
 
 @dataclass(frozen=True)
 class Effect:
-    """One absorbed effect. With slopes, ``basis`` and ``transform`` are those of :func:`orthonormal`."""
+    """One absorbed effect. With slopes, ``basis``, ``transform`` and ``null`` are those of :func:`orthonormal`."""
 
     codes: Array
     size: int
     intercept: bool = True
     basis: Array | None = None
     transform: Array | None = None
+    null: Array | None = None
 
     @classmethod
     def of(cls, codes: Array, size: int, slopes: Sequence[Array], intercept: bool) -> Effect:

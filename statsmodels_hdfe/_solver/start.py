@@ -24,7 +24,7 @@ def _begin(block: Block, beta: Array) -> tuple[float, float]:
 
 def _level_means(block: Block, loss: Loss, average: float) -> None:
     kernels, weights = block.kernels, _prior(block)
-    if loss.proportional:
+    if loss.proportional and kernels.rows:
         # The first sweep finds the level. This only keeps the exponential in range.
         block.eta = block.eta - kernels.spread(np.maximum.reduceat(block.eta, kernels.starts[:-1]) - np.log(average))
         return
@@ -37,11 +37,17 @@ def _target(block: Block, loss: Loss, average: float, flat: bool) -> Array:
     return loss.link(loss.shrink(np.full(len(block.rows), average) if flat else block.y, average))
 
 
-def start(newton: Newton, beta: Array | None = None, earlier: Pick | None = None) -> None:
-    """Place the linear predictor: at ``earlier`` if given, else from ``beta`` and the way that the control names."""
+def start(newton: Newton, beta: Array | None = None, earlier: Pick | None = None, frozen: bool = False) -> None:
+    """Place the linear predictor: at ``earlier`` if given, else from ``beta`` and the way that the control names.
+
+    With ``frozen`` the regressors are parked, so that only the effects move from there.
+    """
     loss, blocks, tol = newton.loss, newton.blocks, newton.projection.settings.start_tol
     newton.beta = np.zeros(len(newton.beta)) if beta is None else beta
     totals = np.sum(blocks.run(_begin, newton.beta), axis=0)
+    if frozen:
+        blocks.run(Block.park)
+        newton.beta = np.zeros(0)
     average = totals[0] / totals[1]
     if loss.quadratic:
         pass

@@ -1,0 +1,1 @@
+"""The caller's frames, labels and terms, checked and turned into arrays."""

@@ -1,0 +1,101 @@
+"""Labels of any type as integer codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A code for each row, -1 where the label is missing, and the label of each code."""
+
+    codes: Array
+    levels: pd.Index
+
+    def take(self, rows: Array) -> Labels:
+        """The labels of some rows, with the levels as before."""
+        return Labels(self.codes[rows], self.levels)
+
+
+def _compress(values: Array) -> tuple[Array, Array]:
+    """Codes and distinct values of integers. A table beats hashing when their range is short."""
+    if len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values) and high < 2**62:
+            shifted, seen = values.astype(np.int64, copy=False), np.zeros(high - low + 1, bool)
+            shifted = shifted - low if low else shifted
+            seen[shifted] = True
+            codes = shifted.astype(np.int32) if seen.all() else (np.cumsum(seen, dtype=np.int32) - 1).take(shifted)
+            return codes, np.flatnonzero(seen) + low
+    codes, levels = pd.factorize(values)
+    return codes.astype(np.int32), levels
+
+
+def _plain(levels: Any) -> pd.Index:
+    """Levels in a dtype that compares by value with other numbers."""
+    levels = pd.Index(levels, tupleize_cols=False)
+    if isinstance(levels.dtype, pd.api.extensions.ExtensionDtype) and levels.dtype.kind in "iufb":
+        return pd.Index(levels.to_numpy(getattr(levels.dtype, "numpy_dtype", None)))
+    return levels
+
+
+def encode(values: pd.Series, name: Any = None) -> Labels:
+    """The labels of one column."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, levels = values.cat.codes.to_numpy(np.int32), values.cat.categories
+    elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        codes, levels = _compress(values.to_numpy())
+    else:
+        try:
+            codes, levels = pd.factorize(values)
+        except (TypeError, NotImplementedError) as error:
+            raise DataError(f"{name!r} holds values that cannot be labels ({error}). Convert them to text.") from error
+    return Labels(codes.astype(np.int32, copy=False), _plain(levels).rename(name))
+
+
+def cross(parts: Sequence[Labels]) -> Labels:
+    """One label for each combination that occurs."""
+    if len(parts) == 1:
+        return parts[0]
+    missing = np.logical_or.reduce([part.codes < 0 for part in parts])
+    present = np.flatnonzero(~missing) if missing.any() else slice(None)
+    codes, members = parts[0].codes[present], [np.arange(len(parts[0].levels))]
+    for part in parts[1:]:
+        size = max(len(part.levels), 1)
+        codes, pairs = _compress(codes * np.int64(size) + part.codes[present])
+        members = [*(member[pairs // size] for member in members), pairs % size]
+    everywhere = np.full(len(missing), -1, np.int32)
+    everywhere[present] = codes
+    levels = [part.levels for part in parts]
+    return Labels(everywhere, pd.MultiIndex(levels, members, names=[v.name for v in levels], verify_integrity=False))
+
+
+def _positions(levels: pd.Index, labels: Labels) -> Array:
+    return np.append(levels.get_indexer(labels.levels), -1)[labels.codes]
+
+
+def match(levels: pd.Index, parts: Sequence[Labels]) -> Array:
+    """For each row its position in ``levels``, matched by value, or -1."""
+    if len(parts) == 1:
+        return _positions(levels, parts[0])
+    known = pd.MultiIndex.from_arrays(levels.codes)
+    return known.get_indexer(pd.MultiIndex.from_arrays([_positions(*pair) for pair in zip(levels.levels, parts)]))
+
+
+def sort_order(levels: pd.Index) -> Array:
+    """The order of the levels; labels of mixed types are ordered by type and then as text."""
+    if isinstance(levels, pd.MultiIndex):
+        ranks = [np.argsort(sort_order(level))[codes] for level, codes in zip(levels.levels, levels.codes)]
+        return np.lexsort(ranks[::-1])
+    try:
+        return np.asarray(levels.argsort())
+    except TypeError:
+        return np.array(sorted(range(len(levels)), key=lambda k: (type(levels[k]).__name__, str(levels[k]))), int)

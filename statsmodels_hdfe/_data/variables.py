@@ -1,0 +1,222 @@
+"""A model's variables on all input rows, and the checks on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._solver.source import Effect, Source
+from .._typing import Array
+from ..exceptions import DataError, HDFEError, check_choice, counted
+from .frame import Frame, is_text, numeric, split_columns, to_pandas, to_series
+from .labels import Labels, encode
+from .terms import Term
+
+EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
+USED, MISSING, ZERO_WEIGHT, SEPARATED, SINGLETON = range(5)
+REASONS = ("used", "missing", "zero weight", "separated", "singleton")
+
+
+class Encoder(Protocol):
+    """What the formula layer leaves with a model, to build its regressors from other data."""
+
+    names: list[str]
+    #: The columns of each term.
+    spans: dict[str, range]
+
+    def columns(self, frame: Frame, variable: str | None = None) -> dict[int, Array]:
+        """All regressors by position, or those that depend on ``variable``."""
+
+    def variables(self) -> dict[str, list[bool]]:
+        """The columns of the data that the regressors use, and for each use whether it is categorical."""
+
+    def coding(self, term: str) -> tuple[pd.Index, Array]:
+        """The levels of a categorical term, and its contrast matrix."""
+
+
+@dataclass
+class Specification:
+    """What a model says about its variables, without any rows."""
+
+    outcome: Any
+    names: list[Any]
+    terms: list[Term] = field(default_factory=list)
+    levels: list[pd.Index] = field(default_factory=list)
+    #: For each offset or weight that was given, the name of its column, or None if it came as values.
+    extras: dict[str, str | None] = field(default_factory=dict)
+    formula: str | None = None
+    encoder: Encoder | None = None
+    clusters: list[Term] = field(default_factory=list)
+    labelled: bool = True
+
+
+@dataclass
+class Variables:
+    """Everything a model is built from, with NaN or -1 for what is missing."""
+
+    spec: Specification
+    frame: Frame
+    y: Array = field(default_factory=lambda: np.zeros(0))
+    x: list[Array] = field(default_factory=list)
+    codes: list[Array] = field(default_factory=list)
+    slopes: list[list[Array]] = field(default_factory=list)
+    extras: dict[str, Array] = field(default_factory=dict)
+
+    def absorb(self, term: Term, labels: Labels) -> None:
+        """Add an effect."""
+        self.spec.terms.append(term)
+        self.spec.levels.append(labels.levels)
+        self.codes.append(labels.codes)
+        self.slopes.append([numeric(self.frame.column(name), name) for name in term.slopes])
+
+    def add_effects(self, absorb: Any, terms: list[Term] | None = None) -> None:
+        """Add ``terms``, and the effects of an ``absorb`` argument: terms as text, or columns of labels."""
+        columns, known = [] if absorb is None else split_columns(absorb), {}  # type: ignore[var-annotated]
+        text = [column for column in columns if isinstance(column, str)]
+        for term in self.frame.terms(text, terms or ()):
+            self.absorb(term, self.frame.labels(term, known))
+        for column in (column for column in columns if not isinstance(column, str)):
+            name = getattr(to_pandas(column), "name", None)
+            if name is None or (name,) in (term.parts for term in self.spec.terms):
+                name = f"effect{len(self.codes) + 1}"
+            self.absorb(Term((name,)), encode(self.frame.align(column, f"The effect {name!r}"), name))
+
+    def add_extras(self, given: dict[str, Any]) -> None:
+        """Add the offsets and weights that are not None."""
+        for name, value in given.items():
+            if value is not None:
+                self.spec.extras[name] = value if isinstance(value, str) else None
+                self.extras[name] = vector(self.frame, value, name)
+
+    def stand_in(self, factors: dict[str, Array | Labels]) -> None:
+        """Until the regressors are built, let each factor be a column that is missing where the factor is."""
+        self.spec.names = list(factors)
+        self.x = [
+            np.where(v.codes < 0, np.nan, 0) if isinstance(v, Labels) else v.sum(axis=0) for v in factors.values()
+        ]
+
+    def describe(self, extra: str) -> str:
+        """An offset or weight, for a message."""
+        return f"{extra} {self.spec.extras[extra]!r}" if self.spec.extras[extra] else extra
+
+    def numbers(self) -> list[tuple[str, Array]]:
+        """Every numeric column, with its name for a message."""
+        slopes = [pair for term, values in zip(self.spec.terms, self.slopes) for pair in zip(term.slopes, values)]
+        named = [(self.spec.outcome, self.y), *zip(self.spec.names, self.x), *slopes]
+        return [(repr(name), v) for name, v in named] + [(self.describe(name), v) for name, v in self.extras.items()]
+
+    def gaps(self) -> list[tuple[str, Array]]:
+        """The columns that have missing values, and where."""
+        with np.errstate(all="ignore"):
+            found = [(name, np.isnan(values)) for name, values in self.numbers() if np.isnan(values.sum())]
+        found += [
+            (repr(t.name), codes < 0) for t, codes in zip(self.spec.terms, self.codes) if codes.min(initial=0) < 0
+        ]
+        return [(name, mask) for name, mask in found if mask.any()]
+
+
+def vector(frame: Frame, value: Any, name: str, rows: Array | None = None) -> Array:
+    """An offset or a weight: a column's name, values, or one number for all rows."""
+    if not isinstance(value, str) and np.ndim(value) == 0:
+        value = np.full(len(frame), value)
+    return numeric(frame.align(value, name, rows), value if isinstance(value, str) else name)
+
+
+def _default_names(columns: list[Array]) -> list[str]:
+    """statsmodels' names for unlabelled columns."""
+    constant = next((j for j, x in enumerate(columns) if is_constant(x)), None)
+    names = [f"x{j + 1}" for j in range(len(columns) - (constant is not None))]
+    return names if constant is None else [*names[:constant], "const", *names[constant:]]
+
+
+def is_constant(values: Array) -> bool:
+    """Whether all values equal one nonzero number."""
+    return bool(len(values) and values[0] and (values[:64] == values[0]).all() and (values == values[0]).all())
+
+
+def from_arrays(endog: Any, exog: Any, absorb: Any, extras: dict[str, Any]) -> Variables:
+    """The variables of a model that is given as arrays or pandas objects."""
+    endog, exog = to_pandas(endog), to_pandas(exog)
+    if absorb is not None and is_text(absorb) and (isinstance(absorb, str) or len(absorb) != len(endog)):
+        raise HDFEError("absorb names columns, which needs from_formula. With arrays, pass the labels themselves.")
+    if np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
+        raise DataError("endog has two columns. Pass the share of successes, and the trials as var_weights.")
+    labelled = [value for value in (endog, exog) if isinstance(value, pd.Series | pd.DataFrame)]
+    y = to_series(endog, "endog")
+    frame = Frame(
+        pd.DataFrame(index=labelled[0].index if labelled and len(labelled[0]) == len(y) else y.index), bool(labelled)
+    )
+    outcome = "y" if y.name is None else y.name
+    if exog is not None and not isinstance(exog, pd.Series | pd.DataFrame):
+        exog = np.asarray(exog)
+    given = [] if exog is None else split_columns(exog)
+    x = [numeric(frame.align(column, "exog"), getattr(column, "name", None) or "exog") for column in given]
+    names = [getattr(column, "name", None) for column in given]
+    names = _default_names(x) if None in names else names
+    if len(set(names)) < len(names):
+        raise DataError(f"exog has two columns named {max(names, key=names.count)!r}. Rename one.")
+    variables = Variables(Specification(outcome, names, labelled=bool(labelled)), frame, numeric(y, outcome), x)
+    variables.add_effects(np.array(absorb) if is_text(absorb) else absorb)
+    variables.add_extras(extras)
+    if not (variables.x or variables.codes):
+        variables.spec.names, variables.x = ["const"], [np.ones(len(y))]
+    return variables
+
+
+def refuse(mask: Array, problem: str, remedy: str) -> None:
+    """Raise if any row has the problem."""
+    if mask.any():
+        raise DataError(f"{problem} in {counted(mask.sum(), 'row')}. {remedy}")
+
+
+def complete_rows(variables: Variables, missing: str) -> tuple[Array, Source]:
+    """Check the values. Returns each input row's status, and the rows that are complete and have weight."""
+    check_choice("missing", missing, ("none", "drop", "raise"))
+    status, extras = np.zeros(len(variables.y), np.int8), variables.extras
+    for name, mask in variables.gaps():
+        if missing != "drop":
+            refuse(mask, f"{name} is missing", "Fill them in, or pass missing='drop'.")
+        status[mask] = MISSING
+    for name in (name for name in EXTRAS[2:] if name in extras):
+        refuse(
+            (extras[name] < 0) & (status != MISSING), f"{variables.describe(name)} is negative", "Drop or mend them."
+        )
+        status[(extras[name] == 0) & (status == USED)] = ZERO_WEIGHT
+    rows: Any = np.flatnonzero(status == USED) if status.any() else slice(None)
+    for name, values in variables.numbers():
+        with np.errstate(all="ignore"):
+            if not np.isfinite(values.sum()):
+                refuse(
+                    np.isinf(values[rows]),
+                    f"{name} is infinite",
+                    "log(0) does this. Drop them, or transform it otherwise.",
+                )
+    extras = {name: values[rows] for name, values in extras.items()}
+    offset, freq, weights = extras.get("offset"), extras.get("freq_weights"), extras.get("var_weights")
+    if "exposure" in extras:
+        refuse(
+            extras["exposure"] <= 0, f"{variables.describe('exposure')} is not positive", "Drop them; do not log it."
+        )
+        offset = np.log(extras["exposure"]) + (0.0 if offset is None else offset)
+    if freq is not None:
+        refuse(freq != np.rint(freq), f"{variables.describe('freq_weights')} is not whole", "Use var_weights instead.")
+        weights = freq if weights is None else freq * weights
+    effects = [
+        Effect.of(codes[rows], len(levels), [values[rows] for values in slopes], term.intercept)
+        for term, levels, codes, slopes in zip(
+            variables.spec.terms, variables.spec.levels, variables.codes, variables.slopes
+        )
+    ]
+    return status, Source(variables.y[rows], [x[rows] for x in variables.x], effects, offset, weights, freq)
+
+
+def explain_empty(variables: Variables) -> str:
+    """Why no row is complete."""
+    if not len(variables.y):
+        return "The data has no rows. Check the frame and subset."
+    gaps = sorted(((mask.sum(), name) for name, mask in variables.gaps()), reverse=True)
+    cause = f"{gaps[0][1]} is missing in {counted(gaps[0][0], 'row')}" if gaps else "every weight is zero"
+    return f"No rows are left of {len(variables.y):,}: {cause}. Mend that column, or leave it out."

@@ -1,0 +1,134 @@
+"""Derivatives of a log-likelihood with one term for each group, by central differences and extrapolation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..exceptions import CovarianceWarning, HDFEError, counted, warn
+
+Loglike = Callable[[Any], Any]
+# Halvings of the step: always the first number, and up to the second while the error is large.
+_LEVELS, _MOST_LEVELS = 6, 30
+
+
+class Terms:
+    """A log-likelihood around one point, with a step for each parameter that suits its scale."""
+
+    def __init__(self, loglike: Loglike, params: Any, steps: Any = None) -> None:
+        self.loglike, self.params = loglike, np.array(params, dtype=float)
+        if self.params.ndim != 1 or not np.isfinite(self.params).all():
+            raise HDFEError(f"params must be a vector of finite numbers; got {params!r}.")
+        self.centre = np.array(loglike(self.params.copy()), dtype=float)
+        if self.centre.ndim != 1:
+            raise HDFEError(f"loglike must return one value for each group, not the shape {self.centre.shape}.")
+        if not np.isfinite(self.centre).all():
+            count = counted((~np.isfinite(self.centre)).sum(), "group")
+            raise HDFEError(f"loglike is not finite at params for {count}. Check their data and the parameters.")
+        self.axes = np.eye(len(self.params))
+        self.steps = np.array([self._step(j) for j in range(len(self.axes))] if steps is None else steps, dtype=float)
+        if self.steps.shape != self.params.shape or not (self.steps > 0).all():
+            raise HDFEError(f"steps must hold one positive number for each parameter; got {steps!r}.")
+
+    def change(self, move: Array) -> Array:
+        """How much each term changes. A trial step may leave the domain, which gives NaN."""
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            try:
+                return np.asarray(self.loglike(self.params + move), dtype=float) - self.centre
+            except (ArithmeticError, ValueError):
+                return np.full(len(self.centre), np.nan)
+
+    def _step(self, j: int) -> float:
+        """A step that changes the terms that depend on it by about a twentieth of their size."""
+        target, step = 0.05 * (np.abs(self.centre).mean() or 1.0), 1e-3 * abs(self.params[j]) or 1e-3
+        good, bad = 0.0, np.inf
+        for trial in range(40):
+            change = np.abs([self.change(sign * step * self.axes[j]) for sign in (1, -1)]).mean(axis=0)
+            size = change.sum() / max(np.count_nonzero(change), 1)
+            good, bad = (max(good, step), bad) if size <= 4 * target else (good, min(bad, step))
+            if trial >= 2 and (target / 4 <= size <= 4 * target or bad < 4 * good or step > 1e40):
+                break
+            factor = np.clip(target / size if size else np.inf, 1e-3, 1e3) if np.isfinite(size) else 1e-2
+            step = (
+                step * factor
+                if bad == np.inf or not good or size <= 4 * target and step * factor < bad
+                else np.sqrt(good * bad)
+            )
+            if trial >= 8 and bad == np.inf and size:  # The terms are bounded, and never change so much.
+                return abs(self.params[j]) or 1.0
+        return good or step
+
+    def _extrapolate(self, quotient: Callable[[float], Array], floor: float = 0.0) -> Array:
+        """Richardson's limit of a quotient whose error is even in the step, taken where it is most settled."""
+        above: list[Array] = []
+        best, least = quotient(1.0), np.inf
+        for level in range(_MOST_LEVELS):
+            row = [quotient(0.5**level) if level else best]
+            for order, earlier in enumerate(above[:4], 1):
+                row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
+                # Steps so small that the terms do not change agree perfectly, so count their rounding error too.
+                error = np.abs(row[-1] - earlier).max() / (np.abs(row[-1]).max() + floor or 1.0) + 1e-16 * 2**level
+                if error < least and (np.any(row[0]) or not np.any(best)):
+                    best, least = row[-1], error
+            above = row if np.isfinite(row[0]).all() else []
+            if level + 1 >= _LEVELS and least < 1e-8 * 2 ** (level + 1 - _LEVELS) and least < 1e-5:
+                break
+        if not np.isfinite(least):
+            raise HDFEError("loglike is not finite on both sides of params. Reparametrise away from the boundary.")
+        if least > 1e-4:
+            warn(f"A numerical derivative is accurate only to about {least:.0e}. Is loglike smooth?", CovarianceWarning)
+        return best
+
+    def scores(self) -> Array:
+        """Groups by parameters."""
+        scores = np.empty((len(self.centre), len(self.params)))
+        for j, (move, step) in enumerate(zip(self.axes * self.steps, self.steps)):
+            floor = 1e-7 * np.abs(self.centre).max(initial=0) / step
+            scores[:, j] = self._extrapolate(
+                lambda share, move=move, step=step: (
+                    (self.change(share * move) - self.change(-share * move)) / (2 * share * step)
+                ),  # type: ignore[misc]
+                floor,
+            )
+        return scores
+
+    def _bend(self, move: Array, floor: float) -> float:
+        def quotient(share: float) -> Array:
+            return np.sum(self.change(share * move) + self.change(-share * move), keepdims=True) / share**2
+
+        return float(self._extrapolate(quotient, floor)[0])
+
+    def hessian(self) -> Array:
+        """The second derivatives of the sum."""
+        moves = self.axes * self.steps
+        bends = np.diag([self._bend(move, 1e-8 * np.abs(self.centre).sum()) for move in moves])
+        for j, k in zip(*np.triu_indices(len(moves), 1)):
+            alone = bends[j, j] + bends[k, k]
+            bends[j, k] = bends[k, j] = (4 * self._bend((moves[j] + moves[k]) / 2, abs(alone) / 4) - alone) / 2
+        return bends / self.steps / self.steps[:, None]
+
+
+def numerical_scores(loglike: Loglike, params: Any, steps: Any = None) -> Array:
+    """Differentiate each group's term of a log-likelihood.
+
+    Parameters
+    ----------
+    loglike : callable
+        Takes a vector of parameters and returns one value for each group. It is called about 20 times a parameter,
+        however many groups there are.
+    params : array_like
+        Where to differentiate.
+    steps : array_like, optional
+        The largest step for each parameter. By default they are found from how the terms respond.
+
+    Returns
+    -------
+    ndarray
+        Groups by parameters.
+    """
+    return Terms(loglike, params, steps).scores()

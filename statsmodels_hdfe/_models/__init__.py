@@ -1,0 +1,1 @@
+"""The statsmodels classes, which hold state and delegate."""

@@ -1,0 +1,123 @@
+"""Poisson pseudo-maximum likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.genmod import families
+
+from .._solver.newton import Newton
+from .._solver.outer import fit_expectile
+from ..exceptions import check_keywords
+from ..settings import Demeaning, FitControl, check_fraction
+from .estimate import Run
+from .model import HDFEModel
+from .results import HDFEResults
+
+
+class PoissonHDFEResults(HDFEResults):
+    """The results of :class:`PoissonHDFE`. :class:`HDFEResults` documents the members."""
+
+
+class PoissonHDFE(HDFEModel):
+    """Poisson pseudo-maximum likelihood with absorbed fixed effects.
+
+    The constructor drops separated rows, singletons and regressors that cannot be estimated.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, any non-negative real.
+    exog : array_like, optional
+        The regressors. Absorbed effects include the constant; with none, add it yourself.
+    absorb : frame, Series, array or list of them, optional
+        A column of labels, of any type, for each effect.
+    offset : array_like, optional
+        Added to the linear predictor.
+    exposure : array_like, optional
+        Its log is added to the linear predictor.
+    freq_weights : array_like, optional
+        How many observations each row stands for.
+    var_weights : array_like, optional
+        Variance or sampling weights.
+    missing : {"none", "drop", "raise"}
+        Missing values are an error unless this is ``"drop"``.
+    separation : str, list of str, Separation or None
+        ``"exact"``, some of ppmlhdfe's ``"fe"``, ``"simplex"``, ``"relu"`` and ``"mu"``, or None for no check.
+    drop_singletons : bool
+        Drop rows that are alone in a level, until none is left.
+    demeaning : Demeaning, optional
+        How the effects are projected out.
+    """
+
+    _results_class = PoissonHDFEResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        absorb: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "none",
+        separation: Any = "exact",
+        drop_singletons: bool = True,
+        demeaning: Demeaning | None = None,
+        **unknown: Any,
+    ) -> None:
+        check_keywords(unknown, PoissonHDFE.__init__)
+        super().__init__(
+            endog,
+            exog,
+            families.Poisson(),
+            absorb=absorb,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
+            separation=separation,
+            drop_singletons=drop_singletons,
+            demeaning=demeaning,
+        )
+
+    def fit(  # type: ignore[override]
+        self,
+        start_params: Any = None,
+        maxiter: int = 100,
+        tol: float = 1e-8,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        disp: bool = False,
+        control: FitControl | None = None,
+        *,
+        expectile: float | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        start_params, maxiter, tol, cov_type, cov_kwds, use_t, disp, control
+            As for :meth:`GLMHDFE.fit`.
+        expectile : float, optional
+            Fit this conditional expectile by asymmetric PPML. 0.5 is the mean.
+
+        Returns
+        -------
+        PoissonHDFEResults
+        """
+        check_keywords(unknown, self.fit)
+        if expectile is not None:
+            check_fraction("expectile", expectile)
+
+        def driver(newton: Newton, maxiter: int, tol: float) -> bool:
+            converged = newton.run(maxiter, tol)
+            return converged if expectile is None else fit_expectile(newton, expectile, maxiter, tol)
+
+        run = Run(maxiter, tol, disp, FitControl() if control is None else control, expectile)
+        return self._fit(start_params, run, self._options(cov_type, cov_kwds), use_t, driver)

@@ -1,0 +1,1 @@
+"""After the fit: effects, prediction, marginal effects, tables and plots."""

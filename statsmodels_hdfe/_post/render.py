@@ -1,0 +1,173 @@
+"""Tables as text, HTML and LaTeX. statsmodels' own writers pass labels through as markup, so these escape them."""
+
+from __future__ import annotations
+
+import html
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+from ..exceptions import HDFEError
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+)
+
+
+def latex(text: Any) -> str:
+    """``text`` as LaTeX that prints it."""
+    return str(text).strip().translate(_LATEX)
+
+
+def _html(text: Any) -> str:
+    return html.escape(str(text).strip(), quote=False)
+
+
+def html_table(rows: Sequence[Sequence[Any]], header: bool, title: str | None = None) -> str:
+    """Rows whose first cell is a label."""
+    lines = ['<table class="simpletable">', *([f"<caption>{_html(title)}</caption>"] if title else [])]
+    for r, row in enumerate(rows):
+        tags = ("th" if header and r == 0 or c == 0 else "td" for c in range(len(row)))
+        lines.append("<tr>" + "".join(f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, row)) + "</tr>")
+    return "\n".join([*lines, "</table>"])
+
+
+def latex_table(rows: Sequence[Sequence[Any]], header: bool, align: str | None = None) -> str:
+    """Rows whose first cell is a label."""
+    lines = [" & ".join(map(latex, row)) + r" \\" for row in rows]
+    lines[1:1] = [r"\hline"] * header
+    align = align or "l" + "r" * (len(rows[0]) - 1)
+    return "\n".join([rf"\begin{{tabular}}{{{align}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"])
+
+
+class Table(SimpleTable):
+    """A table of strings, at least as wide as statsmodels' summaries."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], header: bool, title: str | None = None, align: str = "") -> None:
+        self.cells, self.header, self.align = (
+            [list(row) for row in rows],
+            header,
+            align or "l" + "r" * (len(rows[0]) - 1),
+        )
+        widths = [max(len(row[c]) for row in rows) + (c > 0) for c in range(len(rows[0]))]
+        spare, rest = divmod(max(WIDTH - sum(widths) - len(widths) + 1, 0), len(widths))
+        widths = [width + spare + rest * (c == 0) for c, width in enumerate(widths)]
+        style = {
+            "colwidths": widths,
+            "data_aligns": self.align,
+            "header_align": "r",
+            "colsep": " ",
+            "data_fmts": ["%s"],
+        }
+        body = [[cell.ljust(w) if a == "l" else cell for cell, w, a in zip(row, widths, self.align)] for row in rows]
+        super().__init__(body[header:], body[0] if header else None, title=title or "", txt_fmt=style)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.cells, self.header, self.title, self.align)
+
+    def as_html(self, **_: Any) -> str:
+        """The table as HTML."""
+        return html_table(self.cells, self.header, self.title)
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """The table as LaTeX."""
+        table = latex_table(self.cells, self.header, self.align)
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
+
+
+def _html_notes(notes: Sequence[str]) -> str:
+    return "".join(f"<br/>\n{_html(line)}" for line in notes)
+
+
+def _latex_notes(notes: Sequence[str]) -> str:
+    return "\n\n" * bool(notes) + " \\newline\n".join(map(latex, notes))
+
+
+class Summary(summary.Summary):
+    """statsmodels' summary of tables and notes."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+        self.tables, self.extra_txt = tables, "\n".join(notes) or None
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        return "\n".join(table.as_html() for table in self.tables) + _html_notes((self.extra_txt or "").splitlines())
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX."""
+        tables = "\n".join(table.as_latex_tabular() for table in self.tables)
+        return tables + _latex_notes((self.extra_txt or "").splitlines())
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' summary of frames and notes."""
+
+    def _rows(self) -> list[tuple[list[list[str]], bool]]:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings):
+            number = formatter(settings["float_format"])
+            rows = [[v if isinstance(v, str) else number(v) for v in row] for row in frame.to_numpy(object)]
+            labels = [""] * settings["header"] + list(frame.index)
+            rows = [list(frame.columns)] * settings["header"] + rows
+            tables.append(([[label] * settings["index"] + row for label, row in zip(labels, rows)], settings["header"]))
+        return tables
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        titles = itertools.chain([self.title], itertools.repeat(None))
+        return "\n".join(html_table(*table, next(titles)) for table in self._rows()) + _html_notes(self.extra_txt)
+
+    def as_latex(self, label: str = "") -> str:
+        """The summary as a LaTeX table with this label."""
+        head = [r"\begin{table}", rf"\caption{{{latex(self.title or '')}}}", rf"\label{{{label}}}", r"\centering"]
+        body = "\n\n".join(latex_table(*table) for table in self._rows()) + _latex_notes(self.extra_txt)
+        return "\n".join([*head, body, r"\end{table}"])
+
+
+def formatter(float_format: Any, digits: int = 4) -> Callable[[float], str]:
+    """A function from "%.3f", "{:,.3f}" or a function. By default fixed decimals, unless they would hide the number."""
+    if float_format is None:
+        return lambda v: f"{v:.{digits}f}" if v == 0 or 10.0 ** (1 - digits) <= abs(v) < 1e6 else f"{v:.3g}"
+    chosen = float_format
+    if isinstance(float_format, str):
+        chosen = float_format.format if "{" in float_format else float_format.__mod__
+    try:
+        chosen(1.0)
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise HDFEError(
+            f"float_format must be like '%.3f' or '{{:.3f}}', or a function; got {float_format!r}."
+        ) from error
+    return chosen
+
+
+def two_column_table(left: Sequence[tuple[str, Any]], right: Sequence[tuple[str, Any]], title: str) -> Table:
+    """Labelled values in two columns."""
+    pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
+    return Table([[a, str(x), " " + b, str(y)] for (a, x), (b, y) in pairs], False, title, "lrlr")
+
+
+def coefficient_headers(first: str, test: str, alpha: float) -> list[str]:
+    """statsmodels' headers for estimates, errors, tests and intervals."""
+    return [first, "std err", test, f"P>|{test}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def coefficient_table(
+    frame: pd.DataFrame, first: str, test: str, alpha: float, float_format: Any = None, omitted: Sequence[Any] = ()
+) -> Table:
+    """Estimates, errors, tests and, if the frame has them, intervals. Rows named in ``omitted`` say just that."""
+    number, other = formatter(float_format), formatter(float_format, 3)
+    formats = [number, other, "{:.3f}".format, "{:.3f}".format, other, other]
+    rows = [["", *coefficient_headers(first, test, alpha)[: frame.shape[1]]]]
+    for name, values in zip(frame.index, np.asarray(frame, float)):
+        blank = name in omitted and np.isnan(values[0])
+        cells = ["(omitted)", *[""] * (len(values) - 1)] if blank else [f(v) for f, v in zip(formats, values)]
+        rows.append([str(name), *cells])
+    return Table(rows, True)

@@ -1,0 +1,150 @@
+"""``summary`` and ``summary2``."""
+
+from __future__ import annotations
+
+import textwrap
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import HDFEError, counted
+from ..settings import check_flag, check_fraction
+from .render import WIDTH, Summary, Summary2, Table, coefficient_table, formatter, two_column_table
+
+Pairs = list[tuple[str, Any]]
+
+
+def _top(results: Any, yname: str | None) -> tuple[Pairs, Pairs]:
+    model, family = results.model, results.family
+    left: Pairs = [
+        ("Dep. Variable:", model.endog_names if yname is None else yname),
+        ("Model:", type(model).__name__),
+        ("Model Family:", type(family).__name__),
+        ("Link Function:", type(family.link).__name__),
+        ("Method:", results.method),
+        ("Date:", time.strftime("%a, %d %b %Y")),
+        ("No. Iterations:", results.fit_history["iteration"]),
+        ("Converged:", results.converged),
+        ("Covariance Type:", results.cov_type),
+    ]
+    test = f"F({results.wald_df}):" if results.use_t else f"Wald chi2({results.wald_df}):"
+    right: Pairs = [
+        ("No. Observations:", results.nobs),
+        ("Df Residuals:", f"{results.df_resid:.0f}"),
+        ("Df Model:", f"{results.df_model:.0f}"),
+        ("Scale:", f"{results.scale:#.5g}"),
+        ("Log-Likelihood:", f"{results.llf:#.7g}"),
+        ("Deviance:", f"{results.deviance:#.7g}"),
+        *results._fit_lines(),
+        (test, f"{results.wald_statistic:#.5g}"),
+        ("Prob > F:" if results.use_t else "Prob > chi2:", f"{results.wald_pvalue:.3g}"),
+    ]
+    if model.wnobs != results.nobs:
+        right.insert(1, ("Sum of Freq. Weights:", f"{model.wnobs:.0f}"))
+    if results.expectile is not None:
+        left += [("Expectile:", f"{results.expectile:g}"), ("Negative Residuals:", f"{results.negative_share:.1%}")]
+    return left, right
+
+
+def _coefficients(
+    results: Any, xname: Sequence[str] | None, alpha: float, eform: bool, ci: bool, omitted: bool
+) -> pd.DataFrame:
+    check_fraction("alpha", alpha)
+    for name, value in (("eform", eform), ("show_ci", ci), ("show_omitted", omitted)):
+        check_flag(name, value)
+    names, sample = results.model.exog_names, results.model._sample
+    if xname is not None and len(xname) != len(names):
+        raise HDFEError(f"xname must have {counted(len(names), 'name')}; got {len(xname)}.")
+    estimates, errors, limits = results.params, results.bse, results.conf_int(alpha)
+    if eform:
+        with np.errstate(over="ignore"):
+            estimates, errors, limits = np.exp(estimates), np.exp(estimates) * errors, np.exp(limits)
+    values = np.column_stack([estimates, errors, results.tvalues, results.pvalues, limits])[:, : 6 if ci else 4]
+    labels = dict(enumerate(sample.spec.names)) | dict(zip(sample.selection.kept, names if xname is None else xname))
+    frame = pd.DataFrame(values, sample.selection.kept)
+    return (frame.reindex(list(labels)) if omitted else frame).rename(index=labels)
+
+
+def _first_header(results: Any, eform: bool) -> str:
+    if not eform:
+        return "coef"
+    return {"Log": "rate ratio", "Logit": "odds ratio"}.get(type(results.family.link).__name__, "exp(coef)")
+
+
+def _notes(results: Any) -> list[str]:
+    sample, notes = results.model._sample, []
+    if not results.converged:
+        notes.append("The fit did not converge. These numbers are not estimates.")
+    if results.clusters:
+        notes.append("Clusters: " + ", ".join(f"{name} ({size:,})" for name, size in results.clusters.items()) + ".")
+    if sample.dropped:
+        notes.append("Rows dropped: " + ", ".join(f"{count:,} {why}" for why, count in sample.dropped.items()) + ".")
+    if results.omitted:
+        notes.append("Omitted: " + ", ".join(f"{name} ({why})" for name, why in results.omitted.items()) + ".")
+    notes += filter(None, [sample.tainted_note(), sample.undecided_note()])
+    if not sample.absorbed.exact:
+        notes.append("More levels may be redundant, so Df Model is an upper bound.")
+    return [line for note in notes for line in textwrap.wrap(note, WIDTH, break_long_words=False)]
+
+
+def summary(
+    results: Any,
+    yname: Any,
+    xname: Any,
+    title: Any,
+    alpha: float,
+    eform: bool,
+    float_format: Any,
+    ci: bool,
+    omitted: bool,
+) -> Summary:
+    """The tables of ``results.summary``."""
+    title = f"{type(results.model).__name__} Regression Results" if title is None else title
+    tables, frame = (
+        [two_column_table(*_top(results, yname), title)],
+        _coefficients(results, xname, alpha, eform, ci, omitted),
+    )
+    if len(frame):
+        test = "t" if results.use_t else "z"
+        tables.append(
+            coefficient_table(frame, _first_header(results, eform), test, alpha, float_format, results.omitted)
+        )
+    if len(results.absorbed):
+        rows = [
+            [str(name), *(f"{v:,}" for v in row)] for name, row in zip(results.absorbed.index, results.absorbed.values)
+        ]
+        tables.append(Table([["Absorbed effect", *results.absorbed.columns], *rows], True))
+    return Summary(tables, _notes(results))
+
+
+def summary2(
+    results: Any,
+    yname: Any,
+    xname: Any,
+    title: Any,
+    alpha: float,
+    eform: bool,
+    float_format: Any,
+    ci: bool,
+    omitted: bool,
+) -> Summary2:
+    """The frames of ``results.summary2``."""
+    out, test = Summary2(), "t" if results.use_t else "z"
+    out.add_title(f"Results: {type(results.model).__name__}" if title is None else title)
+    out.add_df(pd.DataFrame(two_column_table(*_top(results, yname), "").cells), index=False, header=False, align="l")
+    frame = _coefficients(results, xname, alpha, eform, ci, omitted)
+    first = _first_header(results, eform) if eform else "Coef."
+    frame.columns = [first, "Std.Err.", test, f"P>|{test}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"][: frame.shape[1]]
+    number = formatter(float_format)
+    if len(frame) and isinstance(float_format, str) and "{" not in float_format:
+        out.add_df(frame, float_format=float_format)
+    elif len(frame):
+        out.add_df(frame.apply(lambda column: column.map(number)))
+    if len(results.absorbed):
+        out.add_df(results.absorbed.astype(str))
+    for note in _notes(results):
+        out.add_text(note)
+    return out

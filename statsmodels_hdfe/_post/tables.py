@@ -1,0 +1,185 @@
+"""Several fits side by side, in our own table or in other packages'."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import HDFEError, check_keywords, suggest
+from .margins import Margins
+from .render import Summary2, formatter
+
+
+def _fit(item: Any) -> Any:
+    return item.results if hasattr(item, "margeff") else item
+
+
+def estimates(item: Any) -> pd.DataFrame:
+    """Estimates, standard errors and p-values by name, of a fit or of marginal effects."""
+    if hasattr(item, "margeff"):
+        frame = item.summary_frame()
+        return frame.iloc[:, [0, 1, 3]].set_axis(["b", "se", "p"], axis=1)
+    if not hasattr(item, "bse"):
+        raise HDFEError(f"Pass fitted results or their marginal effects; got {type(item).__name__}.")
+    names = getattr(item.params, "index", None)
+    values = {"b": np.asarray(item.params), "se": np.asarray(item.bse), "p": np.asarray(item.pvalues)}
+    return pd.DataFrame(values, item.model.data.param_names if names is None else names)
+
+
+def _effects(item: Any) -> list[str]:
+    sample = getattr(_fit(item).model, "_sample", None)
+    return [] if sample is None else [name for term in sample.spec.terms for name in term.columns]
+
+
+def effect_rows(
+    results: Sequence[Any], labels: Mapping[str, str] | None = None, present: str = "Yes", absent: str = ""
+) -> dict[str, list[str]]:
+    """A row for each absorbed effect, for tables such as stargazer's ``add_line``.
+
+    Parameters
+    ----------
+    results : sequence
+        Fits, or their marginal effects.
+    labels : mapping, optional
+        Labels for the effects, by name. The default is the name followed by "FE".
+    present, absent : str
+        What stands under a fit that absorbs the effect, and under one that does not.
+
+    Returns
+    -------
+    dict
+        From each label to an entry for each fit.
+    """
+    absorbed, labels = [_effects(item) for item in results], labels or {}
+    names = dict.fromkeys(name for effects in absorbed for name in effects)
+    for name in set(labels) - set(names):
+        raise HDFEError(f"No model absorbs {name!r}.{suggest(name, names)}")
+    titles = [[labels.get(name, f"{name} FE") for name in effects] for effects in absorbed]
+    return {title: [present if title in own else absent for own in titles] for row in titles for title in row}
+
+
+def _info(
+    item: Any, info_dict: Mapping[str, Any] | None, include_r2: bool, number: Callable[[float], str]
+) -> dict[str, str]:
+    fit, rows = _fit(item), {}
+    if include_r2 and hasattr(fit, "rsquared"):
+        rows = {"R-squared": number(fit.rsquared), "R-squared Adj.": number(fit.rsquared_adj)}
+    rows |= {"N": f"{getattr(fit.model, 'wnobs', None) or fit.nobs:.0f}", "Log-likelihood": f"{fit.llf:.2f}"}
+    if getattr(fit, "clusters", None):
+        rows["Clusters"] = ", ".join(f"{name} ({size})" for name, size in fit.clusters.items())
+    if not getattr(fit, "converged", True):
+        rows["Converged"] = "No"
+    for label, function in (info_dict or {}).get(type(fit.model).__name__, info_dict or {}).items():
+        try:
+            rows |= {label: str(function(fit))} if callable(function) else {}
+        except AttributeError:
+            rows[label] = ""
+    return rows
+
+
+def summary_col(
+    results: Any,
+    float_format: Any = "%.4f",
+    model_names: Sequence[str] = (),
+    stars: bool = True,
+    info_dict: Mapping[str, Any] | None = None,
+    regressor_order: Sequence[str] = (),
+    drop_omitted: bool = False,
+    include_r2: bool = True,
+    effect_labels: Mapping[str, str] | None = None,
+    fe_present: str = "Yes",
+    fe_absent: str = "",
+    **unknown: Any,
+) -> Summary2:
+    """statsmodels' table of several fits, with rows for the absorbed effects, N, log-likelihood and clusters.
+
+    Parameters
+    ----------
+    results : results, marginal effects, or a list of them
+        One for each column. Other statsmodels results may be among them.
+    float_format : str or callable
+        The format of estimates and standard errors.
+    model_names : sequence of str
+        Column headers; by default the outcomes' names.
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01.
+    info_dict : mapping, optional
+        More rows: from a label to a function of the results.
+    regressor_order : sequence of str
+        Regressors to show first.
+    drop_omitted : bool
+        Show only those.
+    include_r2 : bool
+        Show R-squared for linear models.
+    effect_labels : mapping, optional
+        Labels for the effects' rows, by the effect's name.
+    fe_present, fe_absent : str
+        The entries of those rows.
+
+    Returns
+    -------
+    statsmodels.iolib.summary2.Summary
+        It prints as text, and has ``as_latex`` and ``as_html``. ``tables[0]`` is the frame.
+    """
+    check_keywords(unknown, summary_col)
+    items, number = list(results) if isinstance(results, list | tuple) else [results], formatter(float_format)
+    if not items or len(model_names) not in (0, len(items)):
+        raise HDFEError(
+            f"Pass at least one result, and a name for each or none; got {len(items)} and {len(model_names)}."
+        )
+    if drop_omitted and not len(regressor_order):
+        raise HDFEError("drop_omitted would have no effect without regressor_order.")
+    frames = [estimates(item) for item in items]
+    names = list(dict.fromkeys(name for frame in frames for name in frame.index))
+    for name in (name for name in regressor_order if name not in names):
+        raise HDFEError(f"regressor_order names {name!r}, which no model has.{suggest(name, names)}")
+    rows: list[tuple[str, list[str]]] = []
+    for name in dict.fromkeys([*regressor_order, *([] if drop_omitted else names)]):
+        cells = [frame.loc[name] if name in frame.index else None for frame in frames]
+        marks = ["" if c is None else "*" * sum(stars and c.p < level for level in (0.1, 0.05, 0.01)) for c in cells]
+        rows.append((str(name), ["" if c is None else number(c.b) + mark for c, mark in zip(cells, marks)]))
+        rows.append(("", ["" if c is None else f"({number(c.se)})" for c in cells]))
+    rows += effect_rows(items, effect_labels, fe_present, fe_absent).items()
+    infos = [_info(item, info_dict, include_r2, number) for item in items]
+    rows += [(label, [info.get(label, "") for info in infos]) for label in dict.fromkeys(k for i in infos for k in i)]
+    headers = [str(name) for name in model_names] or [
+        f"{_fit(item).model.endog_names}" + (f" {item.margeff_options['method']}" if isinstance(item, Margins) else "")
+        for item in items
+    ]
+    headers = [f"{name} ({k})" if headers.count(name) > 1 else name for k, name in enumerate(headers, 1)]
+    table = Summary2()
+    table.add_df(pd.DataFrame([cells for _, cells in rows], [label for label, _ in rows], headers), align="l")
+    table.add_text("Standard errors in parentheses.")
+    if stars:
+        table.add_text("* p<.1, ** p<.05, *** p<.01")
+    return table
+
+
+class MakeTablesAdapter:
+    """A fit in maketables' plug-in form. It has no ``params``, so that maketables does not treat it as a plain GLM."""
+
+    def __init__(self, results: Any) -> None:
+        table, linear = estimates(results), hasattr(results, "rsquared")
+        table.insert(2, "t", np.asarray(results.tvalues))
+        table[["ci95l", "ci95u"]] = np.asarray(results.conf_int())
+        self._stats = {"N": int(results.model.wnobs), "ll": results.llf, "aic": results.aic, "bic": results.bic}
+        self._stats["se_type"] = f"by: {'+'.join(results.clusters)}" if results.clusters else results.cov_type
+        if linear:
+            self._stats |= {
+                "r2": results.rsquared,
+                "adj_r2": results.rsquared_adj,
+                "r2_within": results.rsquared_within,
+            }
+        else:
+            self._stats["pseudo_r2"] = results.prsquared
+        self.__maketables_coef_table__ = table.rename_axis("Coefficient")
+        self.__maketables_depvar__ = str(results.model.endog_names)
+        self.__maketables_fixef_string__ = "+".join(_effects(results)) or None
+        self.__maketables_vcov_info__ = {"vcov_type": results.cov_type, "clustervar": list(results.clusters) or None}
+        self.__maketables_default_stat_keys__ = ["N", "r2" if linear else "pseudo_r2"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return self._stats.get(key)

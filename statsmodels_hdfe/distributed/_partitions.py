@@ -1,0 +1,106 @@
+"""What a worker does with one partition of the frame: key it for the shuffle, survey it, and make its blocks."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame, numeric
+from .._data.labels import Labels
+from .._data.terms import Term
+from .._data.variables import Specification, Variables, complete_rows
+from .._models.outcomes import check_outcome
+from .._solver.blocks import Blocks
+from .._solver.losses import Poisson
+from .._solver.source import Layout
+from .._typing import Array
+from ..formula._build import outcome
+from ..formula._factors import Factor
+from ._remote import Partition
+
+ORDER, KEY = "_hdfe_order", "_hdfe_key"
+
+
+def hashed(data: pd.DataFrame, term: Term) -> pd.Series:
+    """A hash of each row's level. Numbers hash as floats, because a gap turns one partition's integers into those."""
+    columns = {name: Frame(data).column(name) for name in term.parts}
+    plain = {name: numeric(v, name) + 0.0 if v.dtype.kind in "iufb" else v.array for name, v in columns.items()}
+    return pd.util.hash_pandas_object(pd.DataFrame(plain), index=False).set_axis(data.index)
+
+
+def keyed(data: pd.DataFrame, lead: Term, partition_info: Any = None) -> pd.DataFrame:
+    """The partition with a key that is equal within the lead effect's levels, and with each row's place in the data."""
+    number = max(partition_info["number"], 0) if partition_info else 0
+    return data.assign(**{KEY: hashed(data, lead).to_numpy(), ORDER: (number << 36) + np.arange(len(data))})
+
+
+@dataclass
+class Recipe:
+    """How to make a partition's variables. ``extras`` names the columns of offsets and weights."""
+
+    spec: Specification
+    outcome: Factor
+    factors: dict[str, Factor]
+    effects: list[Term]
+    clusters: list[Term]
+    extras: dict[str, Any]
+    missing: str
+
+    def variables(self, data: pd.DataFrame) -> Variables:
+        """All but the regressors, with the partition's own numbering of levels."""
+        # The shuffle delivers rows in any order, and a recomputed partition must be the same to the bit.
+        frame = Frame(data.iloc[np.argsort(data[ORDER].to_numpy())] if ORDER in data else data)
+        variables = Variables(replace(self.spec, terms=[], levels=[], extras={}), frame)
+        variables.add_effects(None, self.effects)
+        variables.add_extras(self.extras)
+        variables.y = outcome(copy.copy(self.outcome), frame)
+        return variables
+
+
+@dataclass
+class Survey:
+    """A partition's rows by status, the levels of its effects and clusters, and what its factors look like."""
+
+    counts: Array
+    levels: list[pd.Index]
+    widths: dict[str, int] = field(default_factory=dict)
+    #: For each categorical factor its levels, which occur on complete rows, whether they are ordered, and its C(...).
+    categories: dict[str, tuple[pd.Index, Array, bool, Any]] = field(default_factory=dict)
+
+
+def survey(data: pd.DataFrame, recipe: Recipe) -> Survey:
+    """Check a partition, and report what the partitions must agree on."""
+    variables, factors = recipe.variables(data), copy.deepcopy(recipe.factors)
+    evaluated = {code: factor.evaluate(variables.frame) for code, factor in factors.items()}
+    variables.stand_in({code: value for code, (value, _) in evaluated.items()})
+    status, source = complete_rows(variables, recipe.missing)
+    check_outcome(source.y, recipe.spec.outcome, Poisson(), degenerate=True)
+    levels = variables.spec.levels + [variables.frame.labels(term).levels for term in recipe.clusters]
+    found = Survey(np.bincount(status, minlength=3), levels)
+    for code, (value, box) in evaluated.items():
+        if isinstance(value, Labels):
+            present = np.bincount(value.codes[status != 1], minlength=len(value.levels)) > 0
+            coding = None if box is None else (box.contrast, box.levels)
+            found.categories[code] = (value.levels, present, factors[code].ordered, coding)
+        else:
+            found.widths[code] = len(value)
+    return found
+
+
+def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any], place: int) -> Partition:
+    """A partition's blocks. ``numbers`` takes its own levels to the shared ones; for the lead effect it is the first."""
+    variables = recipe.variables(data)
+    variables.x = list(recipe.spec.encoder.columns(variables.frame).values())  # type: ignore[union-attr]
+    status, source = complete_rows(variables, recipe.missing)
+    effects = [e if k == layout.lead else replace(e, codes=numbers[k][e.codes]) for k, e in enumerate(source.effects)]
+    labels = {
+        term.name: np.append(shared, np.int32(-1))[variables.frame.labels(term).codes[status == 0]]
+        for term, shared in zip(recipe.clusters, numbers[len(effects) :])
+    }
+    blocks = Blocks.split(replace(source, effects=effects), 1, layout, place << 12)
+    blocks.run(lambda block: block.note(labels=labels, first_level=0 if layout.lead is None else numbers[layout.lead]))
+    return Partition(blocks, 8 * len(source.y) * (2 * len(source.x) + len(effects) + 8) + 10**6)
