@@ -50,61 +50,63 @@ class Terms:
         for trial in range(40):
             change = np.abs([self.change(sign * step * self.axes[j]) for sign in (1, -1)]).mean(axis=0)
             size = change.sum() / max(np.count_nonzero(change), 1)
-            good, bad = (max(good, step), bad) if size <= 4 * target else (good, min(bad, step))
-            if trial >= 2 and (target / 4 <= size <= 4 * target or bad < 4 * good or step > 1e40):
+            good, bad = (step, bad) if size <= 4 * target else (good, step)
+            if trial >= 2 and (target / 4 <= size <= 4 * target or bad < 4 * good):
                 break
-            factor = np.clip(target / size if size else np.inf, 1e-3, 1e3) if np.isfinite(size) else 1e-2
-            step = (
-                step * factor
-                if bad == np.inf or not good or size <= 4 * target and step * factor < bad
-                else np.sqrt(good * bad)
-            )
-            if trial >= 8 and bad == np.inf and size:  # The terms are bounded, and never change so much.
+            if trial >= 10 and bad == np.inf:  # The terms are flat or bounded, and never change so much.
                 return abs(self.params[j]) or 1.0
+            step *= np.clip(target / size if size else np.inf, 1e-3, 1e3) if np.isfinite(size) else 1e-2
+            if good and bad < np.inf and not good / 4 < step < bad:
+                step = np.sqrt(good * bad)
         return good or step
 
-    def _extrapolate(self, quotient: Callable[[float], Array], floor: float = 0.0) -> Array:
-        """Richardson's limit of a quotient whose error is even in the step, taken where it is most settled."""
+    def _extrapolate(self, quotient: Callable[[float], Array], floor: float) -> tuple[Array, float]:
+        """Richardson's limit of a quotient whose error is even in the step, and its error relative to it or ``floor``."""
         above: list[Array] = []
         best, least = quotient(1.0), np.inf
         for level in range(_MOST_LEVELS):
             row = [quotient(0.5**level) if level else best]
+            if level and np.any(above) and not np.any(row[0]) and np.isfinite(least):
+                break  # The step no longer changes the terms.
             for order, earlier in enumerate(above[:4], 1):
                 row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
-                # Steps so small that the terms do not change agree perfectly, so count their rounding error too.
-                error = np.abs(row[-1] - earlier).max() / (np.abs(row[-1]).max() + floor or 1.0) + 1e-16 * 2**level
-                if error < least and (np.any(row[0]) or not np.any(best)):
+                error = np.abs(row[-1] - earlier).max() / (np.abs(row[-1]).max() + floor or 1.0)
+                if error < least:
                     best, least = row[-1], error
             above = row if np.isfinite(row[0]).all() else []
-            if level + 1 >= _LEVELS and least < 1e-8 * 2 ** (level + 1 - _LEVELS) and least < 1e-5:
+            # Rounding error doubles with each level, so ask for less and less.
+            if level + 1 >= _LEVELS and least < min(1e-8 * 2 ** (level + 1 - _LEVELS), 1e-5):
                 break
-        if not np.isfinite(least):
+        return best, least
+
+    def _slope(self, j: int) -> Array:
+        step = self.steps[j]
+
+        def quotient(share: float) -> Array:
+            move = share * step * self.axes[j]
+            return (self.change(move) - self.change(-move)) / (2 * share * step)
+
+        slope, error = self._extrapolate(quotient, 1e-7 * np.abs(self.centre).max(initial=0) / step)
+        if not np.isfinite(error):
             raise HDFEError("loglike is not finite on both sides of params. Reparametrise away from the boundary.")
-        if least > 1e-4:
-            warn(f"A numerical derivative is accurate only to about {least:.0e}. Is loglike smooth?", CovarianceWarning)
-        return best
+        if error > 1e-4:
+            warn(f"The scores of parameter {j} are accurate only to {error:.0e}. Is loglike smooth?", CovarianceWarning)
+        return slope
 
     def scores(self) -> Array:
         """Groups by parameters."""
-        scores = np.empty((len(self.centre), len(self.params)))
-        for j, (move, step) in enumerate(zip(self.axes * self.steps, self.steps)):
-            floor = 1e-7 * np.abs(self.centre).max(initial=0) / step
-            scores[:, j] = self._extrapolate(
-                lambda share, move=move, step=step: (
-                    (self.change(share * move) - self.change(-share * move)) / (2 * share * step)
-                ),  # type: ignore[misc]
-                floor,
-            )
-        return scores
+        return np.array([self._slope(j) for j in range(len(self.params))]).reshape(-1, len(self.centre)).T
 
     def _bend(self, move: Array, floor: float) -> float:
         def quotient(share: float) -> Array:
             return np.sum(self.change(share * move) + self.change(-share * move), keepdims=True) / share**2
 
-        return float(self._extrapolate(quotient, floor)[0])
+        bend, error = self._extrapolate(quotient, floor)
+        # Along a parameter that has no effect there is only rounding error, which must not pass for curvature.
+        return float(bend[0]) if error < 1e-4 and abs(bend[0]) > 1e-3 * floor else np.nan
 
     def hessian(self) -> Array:
-        """The second derivatives of the sum."""
+        """The second derivatives of the sum; NaN where they do not settle."""
         moves = self.axes * self.steps
         bends = np.diag([self._bend(move, 1e-8 * np.abs(self.centre).sum()) for move in moves])
         for j, k in zip(*np.triu_indices(len(moves), 1)):

@@ -25,6 +25,7 @@ from .._inference.numerical import Terms
 from .._inference.options import Options, parse_options
 from .._inference.sandwich import Counts, Sandwich, repair
 from .._inference.variables import Lookup
+from .._post.render import Summary, coefficient_table, two_column_table
 from .._solver.blocks import Blocks
 from .._solver.source import Source
 from .._typing import Array
@@ -35,7 +36,7 @@ from ..settings import check_count
 def _bread(hessian: Array) -> Array:
     """The inverse of minus the Hessian."""
     diagonal = -np.diag(hessian)
-    if (diagonal > 0).all():
+    if np.isfinite(hessian).all() and (diagonal > 0).all():
         scale = np.outer(diagonal, diagonal) ** -0.5
         if np.linalg.eigvalsh(-hessian * scale)[0] > 1e-9:
             return linalg.inv(-hessian * scale) * scale
@@ -94,7 +95,7 @@ def robust_covariance(results: Any, loglike: Callable[[Any], Any], clusters: Any
     """
     params = getattr(results, "params", results)
     terms = Terms(loglike, params)
-    scores, bread, groups = terms.scores(), _bread(terms.hessian()), len(terms.centre)
+    bread, scores, groups = _bread(terms.hessian()), terms.scores(), len(terms.centre)
     if _distance(scores, bread) > 0.05:
         warn(
             "params is not at the maximum of loglike. Check that it is the model's own likelihood.", ConvergenceWarning
@@ -154,6 +155,18 @@ class GroupLikelihoodResults(GenericLikelihoodModelResults):
     def bic(self) -> float:
         """The Bayes information criterion, on the number of rows."""
         return -2 * self.llf + np.log(self.nobs) * len(self.params)
+
+    def summary(self, yname: Any = None, xname: Any = None, title: Any = None, alpha: float = 0.05) -> Summary:
+        """Summarise the fit, with statsmodels' arguments."""
+        model = self.model
+        left = [("Dep. Variable:", yname or model.endog_names), ("Model:", type(model).__name__)]
+        left += [("Converged:", self.converged), ("Covariance Type:", self.cov_type)]
+        right = [("No. Observations:", self.nobs), ("No. Groups:", self.n_groups)]
+        right += [("Log-Likelihood:", f"{self.llf:#.7g}"), ("AIC:", f"{self.aic:#.7g}")]
+        values = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)])
+        table = coefficient_table(pd.DataFrame(values, xname or model.exog_names), "coef", "zt"[self.use_t], alpha)
+        top = two_column_table(left, right, title or f"{type(model).__name__} Results")
+        return Summary([top, table], [f"Clusters: {name} ({size:,})." for name, size in self.clusters.items()])
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> Any:
         """Not available, because it would resample rows and not groups."""
@@ -374,7 +387,7 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
             )
         for polish in range(4):
             terms = self._terms(params)
-            scores, bread = terms.scores(), _bread(terms.hessian())
+            bread, scores = _bread(terms.hessian()), terms.scores()
             distance, step = _distance(scores, bread), bread @ scores.sum(axis=0)
             if not 1e-9 < distance < 0.1 or polish == 3 or not np.isfinite(terms.change(step)).all():
                 break

@@ -105,7 +105,8 @@ def _through_mean(block: Block, bends: Array) -> None:
 
 
 def _ratios(block: Block) -> Array:
-    return block.notes["bends"] * reciprocal(block.kernels.weights, 1e-300)
+    weights = block.kernels.weights
+    return block.notes["bends"] * (np.sign(weights) * reciprocal(np.abs(weights), 1e-300))
 
 
 def _loadings(block: Block, coef: Array, demeaned: Demeaned, slopes: Array, total: float) -> Array:

@@ -35,7 +35,7 @@ def certificate(source: Source, side: Array) -> Array | None:
 def regress(source: Source, z: Array) -> tuple[float, list[int]]:
     """The sum of squared residuals of ``z`` on regressors and effects, and the regressors that take part."""
     work = _workspace(source)
-    work.columns.select(work.blocks, work.reduce(interior=False))
+    work.keep_independent()
     work.blocks.run(lambda block: setattr(block, "score", z[block.rows]))
     beta, coef = work.projection.regress(1e-12)
 

@@ -53,8 +53,8 @@ def _rectify(block: Block, beta: Array, coef: Array, settings: Any) -> tuple[Arr
 
 def _relu(work: Workspace, settings: Any, log: list[dict[str, float]]) -> str | None:
     """The iterative rectifier: regress an indicator of the zeros, clip the fit at zero, and repeat."""
-    blocks, projection, independent = work.blocks, work.projection, work.reduce(interior=False)
-    work.columns.select(blocks, independent)
+    blocks, projection = work.blocks, work.projection
+    work.keep_independent()
     blocks.run(_open)
     for iteration in range(1, settings.relu_maxiter + 1):
         if iteration == 1 or settings.relu_accelerate:
@@ -86,8 +86,8 @@ def _mu(work: Workspace, settings: Any, loss: Loss) -> str | None:
     """Fit, and call separated the zeros whose means become tiny."""
     if isinstance(loss, Binomial):
         raise HDFEError("The separation method 'mu' is for counts. Use separation='exact' for a binary outcome.")
-    blocks, independent = work.blocks, work.reduce(interior=False)
-    work.columns.select(blocks, independent)
+    blocks = work.blocks
+    work.keep_independent()
     rows, total, squares = blocks.total(lambda block: (len(block.y), block.y.sum(), block.y @ block.y))
     unit = np.log(np.sqrt(max(squares / rows - (total / rows) ** 2, 0)) or 1.0)
     newton = Newton(work.projection, loss, len(work.columns), FitControl(), watch=True)

@@ -73,6 +73,11 @@ class Workspace:
         self.projection.reweigh()
         return self.columns.reduce(self.projection, self.scale(), self.noise)
 
+    def keep_independent(self) -> None:
+        """Leave on the blocks the regressors that are independent on all rows, demeaned."""
+        independent = self.reduce(interior=False)
+        self.columns.select(self.blocks, independent)
+
     def involved(self, column: int) -> list[int]:
         """The other regressors in the relation that leaves nothing of this one."""
         parts = np.abs(self.columns.transform[column]) * self.raw

@@ -41,7 +41,7 @@ def laplacian(block: Block, term: int) -> Any:
     runs = np.flatnonzero(change)
     pointers = np.searchsorted(runs, kernels.starts).astype(np.int32)
     cells = sparse.csr_array(
-        (np.add.reduceat(kernels.weights, runs), codes[runs] - span.start, pointers), (len(pointers) - 1, size)
+        (np.abs(np.add.reduceat(kernels.weights, runs)), codes[runs] - span.start, pointers), (len(pointers) - 1, size)
     )
     cells.sum_duplicates()
     cells.eliminate_zeros()

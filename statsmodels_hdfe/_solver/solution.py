@@ -15,7 +15,7 @@ from .blocks import Block, Blocks
 from .columns import Columns
 from .losses import Loss
 from .newton import Newton
-from .projection import regressors
+from .projection import Projection, regressors
 
 
 @dataclass
@@ -47,12 +47,7 @@ def _evaluate(block: Block, loss: Loss, observed: bool) -> None:
     block.mean = loss.mean(block.eta)
     score, second = loss.derivatives(block.y, block.eta, block.mean)
     block.score = block.times_prior(score)
-    weights = block.times_prior(second if observed else loss.information(block.eta, block.mean))
-    if observed and weights.min(initial=0) < 0:
-        raise DataError(
-            "The observed information is negative on some rows with this link. Use the expected information."
-        )
-    block.weigh(weights)
+    block.weigh(block.times_prior(second if observed else loss.information(block.eta, block.mean)))
     block.forget("step", "work")
 
 
@@ -74,7 +69,8 @@ class Solution:
     def __init__(self, design: Design, loss: Loss, settings: Demeaning, observed: bool = False) -> None:
         self.design, self.blocks, self.loss, self.settings = design, design.blocks, loss, settings
         self.blocks.run(_evaluate, loss, observed)
-        self.projection = projection(self.blocks, settings, design.rung)
+        # With some links a row's observed information is negative, which only the default method allows.
+        self.projection = (Projection if observed else projection)(self.blocks, settings, design.rung)
         self.projection.reweigh()
         self.transform = design.columns.transform
         self.demeaned = Demeaned(self.projection.effects(regressors, len(self.transform), settings.tol))

@@ -28,11 +28,13 @@ _HANDLES_GAPS = re.compile(r"\b(\w*fill\w*|(is|not)(na|nan|null|finite)|nan_to_n
 
 def _for_numpy(column: pd.Series) -> pd.Series:
     """Numbers in NumPy's widest types: np.log fails on others, and the square of an int16 year overflows."""
+    column = column.infer_objects() if column.dtype == object and not _is_categorical(column) else column
     if column.dtype.kind == "b" and not column.hasnans:
         return column.astype(bool)
     if column.dtype.kind in "iu" and not column.hasnans:
         return column.astype(np.int64) if column.dtype != np.uint64 else column
-    return pd.Series(numeric(column, column.name), column.index) if column.dtype.kind in "iuf" else column
+    numbers = column.dtype.kind in "iuf" or column.dtype == object and not _is_categorical(column)
+    return pd.Series(numeric(column, column.name), column.index) if numbers else column
 
 
 def refuse_text_numbers(code: str, labels: Labels) -> None:

@@ -1,0 +1,43 @@
+"""Run one measurement in a process of its own, under a timeout and a memory cap. Needs Linux."""
+
+import ctypes
+import gc
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+
+def megabytes(field, process="self"):
+    lines = Path(f"/proc/{process}/status").read_text().splitlines()
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), 0.0)
+
+
+def reset_peak():
+    """Make the peak of memory start from what is in use now, and return that."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return megabytes("VmRSS")
+
+
+def measure(script, task, timeout, memory, **environment):
+    """What ``script --child task`` prints last, as JSON, or a dict that says why it did not finish."""
+    command = [sys.executable, script, "--child", json.dumps(task)]
+    with tempfile.TemporaryFile("w+") as out:
+        child = subprocess.Popen(command, stdout=out, stderr=out, env=os.environ | environment, start_new_session=True)
+        start = time.monotonic()
+        while child.poll() is None:
+            late, large = time.monotonic() - start > timeout, megabytes("VmRSS", child.pid) > memory * 1024
+            if late or large:
+                os.killpg(child.pid, signal.SIGKILL)
+                child.wait()
+                return {"failed": f"over {timeout:g} s" if late else f"over {memory:g} GB"}
+            time.sleep(0.2)
+        out.seek(0)
+        lines = out.read().splitlines() or [""]
+    return {"failed": lines[-1][:100]} if child.returncode else json.loads([s for s in lines if s.startswith("{")][-1])
