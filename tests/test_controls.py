@@ -61,7 +61,8 @@ def test_acceleration_and_tolerance_change_the_iterations():
     data = panel()
     rough = [hdfe.demean(data.x1, data[list("abcd")], demeaning=Demeaning("none", t, tol=1e-2)) for t in TRANSFORMS]
     assert len({found.values[0].round(9) for found in rough}) == 3
-    assert iterations(tol=1e-3) < iterations(tol=1e-10)
+    loose, tight = (hdfe.demean(data.x1, data[list("ab")], demeaning=Demeaning(tol=tol)) for tol in (1e-3, 1e-10))
+    assert loose.iterations < tight.iterations
 
 
 @pytest.mark.parametrize(
@@ -94,7 +95,17 @@ def test_each_control_changes_what_it_claims(data):
 
     plain = history()
     assert history(start="ols")["deviance"][0] != plain["deviance"][0]
-    assert history(stop="deviance")["iteration"] < plain["iteration"]
+    changes = -np.diff(history(stop="deviance")["deviance"]) / plain["deviance"][-1]
+    assert changes[-1] <= 1e-8 < changes[-2]
+    assert (
+        len(
+            {
+                model.fit(tol=0.02, control=FitControl(stop=rule)).fit_history["iteration"]
+                for rule in ("step", "deviance")
+            }
+        )
+        == 2
+    )
     assert history(tol=1e-4)["iteration"] < plain["iteration"]
     assert history(min_ok=3)["iteration"] == plain["iteration"] + 2
     assert history(tighten=False)["inner"][0] > plain["inner"][0]

@@ -152,13 +152,9 @@ class Frame:
         parsed = [term for item in items for term in ([Term((item,))] if item in self else parse(item))]
         return merge([*earlier, *parsed])
 
-    def labels(self, term: Term, known: dict[str, Labels] | None = None) -> Labels:
-        """The levels of a term. ``known`` remembers columns from call to call."""
-        known = {} if known is None else known
-        for part in term.parts:
-            if part not in known:
-                known[part] = encode(self.column(part), part)
-        return cross([known[part] for part in term.parts])
+    def labels(self, term: Term) -> Labels:
+        """The levels of a term."""
+        return cross([encode(self.column(part), part) for part in term.parts])
 
     def align(self, value: Any, name: Any, rows: Array | None = None) -> pd.Series:
         """A named column, an array or a Series, on all rows or on those at the positions ``rows``.

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._solver.source import Effect, Source
+from .._solver.threads import default_threads, in_threads
 from .._typing import Array
 from ..exceptions import DataError, HDFEError, check_choice, counted
 from .frame import Frame, is_text, numeric, split_columns, to_pandas, to_series
-from .labels import Labels, encode
+from .labels import Labels, cross, encode
 from .terms import Term
 
 EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
@@ -64,6 +65,7 @@ class Variables:
     codes: list[Array] = field(default_factory=list)
     slopes: list[list[Array]] = field(default_factory=list)
     extras: dict[str, Array] = field(default_factory=dict)
+    threads: int = 1
 
     def absorb(self, term: Term, labels: Labels) -> None:
         """Add an effect."""
@@ -74,10 +76,13 @@ class Variables:
 
     def add_effects(self, absorb: Any, terms: list[Term] | None = None) -> None:
         """Add ``terms``, and the effects of an ``absorb`` argument: terms as text, or columns of labels."""
-        columns, known = [] if absorb is None else split_columns(absorb), {}  # type: ignore[var-annotated]
+        columns = [] if absorb is None else split_columns(absorb)
         text = [column for column in columns if isinstance(column, str)]
-        for term in self.frame.terms(text, terms or ()):
-            self.absorb(term, self.frame.labels(term, known))
+        terms = self.frame.terms(text, terms or ())
+        parts = {name: self.frame.column(name) for term in terms for name in term.parts}
+        known = dict(zip(parts, in_threads(lambda name: encode(parts[name], name), list(parts), self.threads)))
+        for term, labels in zip(terms, in_threads(lambda t: cross([known[v] for v in t.parts]), terms, self.threads)):
+            self.absorb(term, labels)
         for column in (column for column in columns if not isinstance(column, str)):
             name = getattr(to_pandas(column), "name", None)
             if name is None or (name,) in (term.parts for term in self.spec.terms):
@@ -108,14 +113,24 @@ class Variables:
         named = [(self.spec.outcome, self.y), *zip(self.spec.names, self.x), *slopes]
         return [(repr(name), v) for name, v in named] + [(self.describe(name), v) for name, v in self.extras.items()]
 
-    def gaps(self) -> list[tuple[str, Array]]:
+    def unfinite(self) -> list[tuple[str, Array]]:
+        """The numeric columns that may have a value that is not finite."""
+        columns = self.numbers()
+        totals = in_threads(lambda column: column[1].sum(), columns, self.threads)
+        return [column for column, total in zip(columns, totals) if not np.isfinite(total)]
+
+    def gaps(self, unfinite: list[tuple[str, Array]] | None = None) -> list[tuple[str, Array]]:
         """The columns that have missing values, and where."""
-        with np.errstate(all="ignore"):
-            found = [(name, np.isnan(values)) for name, values in self.numbers() if np.isnan(values.sum())]
+        found = [(name, np.isnan(values)) for name, values in (self.unfinite() if unfinite is None else unfinite)]
         found += [
             (repr(t.name), codes < 0) for t, codes in zip(self.spec.terms, self.codes) if codes.min(initial=0) < 0
         ]
         return [(name, mask) for name, mask in found if mask.any()]
+
+
+def threads_for(rows: int, demeaning: Any) -> int:
+    """The threads that prepare so many rows."""
+    return 1 if rows < 100_000 else getattr(demeaning, "threads", None) or default_threads()
 
 
 def vector(frame: Frame, value: Any, name: str, rows: Array | None = None) -> Array:
@@ -176,7 +191,8 @@ def complete_rows(variables: Variables, missing: str) -> tuple[Array, Source]:
     """Check the values. Returns each input row's status, and the rows that are complete and have weight."""
     check_choice("missing", missing, ("none", "drop", "raise"))
     status, extras = np.zeros(len(variables.y), np.int8), variables.extras
-    for name, mask in variables.gaps():
+    unfinite = variables.unfinite()
+    for name, mask in variables.gaps(unfinite):
         if missing != "drop":
             refuse(mask, f"{name} is missing", "Fill them in, or pass missing='drop'.")
         status[mask] = MISSING
@@ -186,14 +202,8 @@ def complete_rows(variables: Variables, missing: str) -> tuple[Array, Source]:
         )
         status[(extras[name] == 0) & (status == USED)] = ZERO_WEIGHT
     rows: Any = np.flatnonzero(status == USED) if status.any() else slice(None)
-    for name, values in variables.numbers():
-        with np.errstate(all="ignore"):
-            if not np.isfinite(values.sum()):
-                refuse(
-                    np.isinf(values[rows]),
-                    f"{name} is infinite",
-                    "log(0) does this. Drop them, or transform it otherwise.",
-                )
+    for name, values in unfinite:
+        refuse(np.isinf(values[rows]), f"{name} is infinite", "log(0) does this. Drop them, or transform it otherwise.")
     extras = {name: values[rows] for name, values in extras.items()}
     offset, freq, weights = extras.get("offset"), extras.get("freq_weights"), extras.get("var_weights")
     if "exposure" in extras:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,17 @@ def check_labelled(name: str, missing: Array) -> None:
 
 @dataclass
 class Lookup:
-    """Finds variables for the input rows at ``rows``. ``effects`` are on those rows already."""
+    """Finds variables for the input rows that ``mask`` flags. ``effects`` are on those rows already."""
 
     frame: Frame
     spec: Specification
-    rows: Array
+    mask: Array
     effects: Sequence[Effect] = ()
+
+    @cached_property
+    def rows(self) -> Array:
+        """The positions of those rows."""
+        return np.flatnonzero(self.mask)
 
     def ways(self, groups: Any) -> list[Way]:
         """The ways of clustering in a ``groups`` argument."""
@@ -92,11 +98,11 @@ class Lookup:
         try:
             units = Lookup(self.frame, self.spec, complete).ways(groups)[0].codes
         except DataError:
-            complete, units = self.rows, self.ways(groups)[0].codes
-        return pd.Series(units).groupby(units).cumcount().to_numpy()[np.searchsorted(complete, self.rows)]
+            complete, units = self.mask, self.ways(groups)[0].codes
+        return pd.Series(units).groupby(units).cumcount().to_numpy()[self.mask[complete]]
 
     def resolve(self, options: Options, complete: Array) -> tuple[list[Way], Array | None]:
-        """The ways and the times for these options. ``complete`` are the input rows with nothing missing."""
+        """The ways and the times for these options. ``complete`` flags the input rows with nothing missing."""
         kind, groups = options.kind, options.get("groups")
         ways = [] if groups is None else self.ways(groups)
         if kind == "dyadic":
@@ -106,15 +112,15 @@ class Lookup:
         if len(ways) > 1:
             raise HDFEError("hac-panel takes one variable in groups. Write 'a:b' for the combinations of two.")
         if options.get("time") is None:
-            return ways, self._panel_positions(groups, complete) if ways else np.searchsorted(complete, self.rows)
+            return ways, self._panel_positions(groups, complete) if ways else np.flatnonzero(self.mask[complete])
         time = self.time(options.get("time"))
         if kind == "hac-panel" and not ways:
             # As in statsmodels, a unit ends where time steps back. Dropped rows must not hide such a step.
             try:
                 every = Lookup(self.frame, self.spec, complete).time(options.get("time"))
             except DataError:
-                complete, every = self.rows, time
-            units = np.cumsum(np.r_[False, np.diff(every) <= 0])[np.searchsorted(complete, self.rows)]
+                complete, every = self.mask, time
+            units = np.cumsum(np.r_[False, np.diff(every) <= 0])[self.mask[complete]]
             ways = [Way("units", int(units.max()) + 1, codes=units)]
         return ways, time
 

@@ -79,7 +79,9 @@ def profile_scores(solution: Solution) -> Array:
 
 
 def _influence(block: Block, loadings: Pick, inflation: Array | None) -> Array:
-    return loadings(block) * (block.score if inflation is None else block.score * inflation[block.rows])
+    values = loadings(block)
+    values *= block.score if inflation is None else block.score * inflation[block.rows]
+    return values
 
 
 def _model_based(block: Block, loadings: Pick) -> Array:
@@ -102,7 +104,7 @@ class Variance:
             self.inflation = reciprocal(1 - leverage(self.solution) / freq, 1e-9) ** (0.5 if kind == "HC2" else 1.0)
 
     def of(self, loadings: Pick) -> Array:
-        """The covariance of statistics that move by ``loadings`` times the rows' scores."""
+        """The covariance of statistics that move by the rows' scores times ``loadings``, which makes new arrays."""
         blocks, options = self.solution.blocks, self.sandwich.options
         if options.kind == "nonrobust":
             return blocks.total(_model_based, loadings) * self.scale * options.get("scaling_factor", 1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ class Kernels:
         self.weights = self.inverse = self.orthogonal = np.empty(0)
         # Shared with every reweighted copy.
         self._built: dict[str, Any] = {}
+        self._weighted_forms: dict[str, Any] = {}
 
     def matrix(self) -> Any:
         """D, sparse."""
@@ -75,6 +77,8 @@ class Kernels:
 
     def tally(self, v: Array, term: int | None = None) -> Array:
         """The sum of ``v`` in each level, of one term or of all."""
+        if term is None and self.values is None:
+            return self.scatter(v)
         total = np.zeros(self.size)
         for codes in self.codes if term is None else self.codes[term : term + 1]:
             total += np.bincount(codes, v, self.size)
@@ -88,10 +92,16 @@ class Kernels:
         """Each group's value on its rows."""
         return np.repeat(values, self.lengths)
 
+    def rescale(self, ratio: Array, mean: Array, eta: Array | None) -> None:
+        """In place, multiply ``mean`` by each group's ratio, and move its log ``eta`` likewise."""
+        mean *= self.spread(ratio)
+        if eta is not None:
+            eta += self.spread(np.log(ratio))
+
     def weighted(self, weights: Array) -> Kernels:
         """These kernels with the weights that the passes below use."""
         new = copy.copy(self)
-        new.weights = weights
+        new.weights, new._weighted_forms = weights, {}
         total = self.group_sum(weights)
         if self.basis is None:
             new.inverse = reciprocal(total)
@@ -107,6 +117,7 @@ class Kernels:
         """These kernels without the memory that weights take."""
         new = copy.copy(self)
         new.weights = new.inverse = new.orthogonal = np.empty(0)
+        new._weighted_forms = {}
         return new
 
     def lead(self, score: Array) -> Array:
@@ -129,13 +140,25 @@ class Kernels:
             out[j] = self.center(column - self.gather(coef[j]))
         return out
 
-    def moments(self, columns: Array) -> tuple[Array, Array]:
-        """C'WD and C'WC for the centred columns C."""
-        cross, centered = np.empty((len(columns), self.size)), np.empty(columns.shape)
+    def fitted(self, columns: Array, score: Array, beta: Array, coef: Array, stride: float = np.inf) -> Array:
+        """The fit of score / weights with these coefficients. The first effect's own part is cut to ``stride``."""
+        rest = self.gather(coef)
+        if len(columns):
+            rest += np.einsum("k,kn->n", beta, columns)
+        if self.basis is not None:
+            return rest + self.lead(score - self.weights * rest)
+        own = np.clip(self.group_sum(score) * self.inverse, -stride, stride)
+        rest += self.spread(own - self.group_sum(self.weights * rest) * self.inverse)
+        return rest
+
+    def moments(self, columns: Array, score: Array) -> tuple[Array, Array, Array]:
+        """For the centred columns C: C'WD, with D' times the centred score as a last row; C' score; and C'WC."""
+        cross, centered = np.empty((len(columns) + 1, self.size)), np.empty(columns.shape)
         for j, column in enumerate(columns):
-            centered[j] = self.center(column)
+            np.subtract(column, self.lead(self.weights * column), out=centered[j])
             cross[j] = self.scatter(self.weights * centered[j])
-        return cross, self.gram(centered, self.weights)
+        cross[-1] = self.scatter(score - self.weights * self.lead(score))
+        return cross, dot(centered, score), self.gram(centered, self.weights)
 
     def crossed(self, columns: Array) -> tuple[Array, Array]:
         """C'WD for the centred columns C, and their sums of squares after and before centring."""
@@ -147,9 +170,33 @@ class Kernels:
             squares[:, j] = dot(weighted, centered), dot(self.weights * column, column)
         return cross, squares
 
+    def _pieces(self) -> tuple[list[Any], list[Any], list[Any], Array]:
+        """S in sparse pieces that share the block's arrays, so that a product needs no vector over rows."""
+        if not self._weighted_forms:
+            starts, shape = self.starts.astype(np.int32), (len(self.lengths), self.size)
+            cells = [sparse.csr_array((self.weights, c, starts), shape) for c in self.codes]
+            transposed = [part.T for part in cells]
+            pairs = itertools.permutations(self.codes, 2)
+            crossings = [sparse.coo_array((self.weights, pair), (self.size, self.size)) for pair in pairs]
+            mass = sum(part @ np.ones(shape[0]) for part in transposed)
+            self._weighted_forms["pieces"] = cells, transposed, crossings, mass
+        return self._weighted_forms["pieces"]
+
     def schur(self, coef: Array) -> Array:
         """S coef for each row of ``coef``, where S is D'WD after centring."""
-        return np.array([self.scatter(self.weights * self.center(self.gather(c))) for c in coef])
+        out = np.empty(coef.shape)
+        if self.values is None and self.basis is None and len(self.codes) <= 2:
+            cells, transposed, crossings, mass = self._pieces()
+            for row, c in zip(out, coef):
+                means = sum(part @ c for part in cells) * self.inverse
+                row[:] = mass * c + sum(part @ c for part in crossings) - sum(part @ means for part in transposed)
+            return out
+        for row, c in zip(out, coef):
+            v = self.gather(c)
+            v -= self.lead(self.weights * v)
+            v *= self.weights
+            row[:] = self.scatter(v)
+        return out
 
     def cells(self, v: Array) -> Any:
         """Sparse groups by levels: D'v within each group."""
@@ -175,25 +222,35 @@ class Kernels:
             diagonal = np.bincount(self.codes.ravel(), (self.values**2 * self.weights).ravel(), self.size).astype(float)
         noise = 1e-13 * diagonal + NEGLIGIBLE * mass
         for cells, inverse in self.eliminated():
-            share = cells.data * np.repeat(inverse, np.diff(cells.indptr))
-            diagonal -= np.bincount(cells.indices, cells.data * share, self.size)
+            cells.data *= cells.data * np.repeat(inverse, np.diff(cells.indptr))
+            diagonal -= cells.T @ np.ones(len(inverse))
         return np.where(diagonal > noise, diagonal, 0.0), mass
 
     @staticmethod
     def gram(columns: Array, weights: Array) -> Array:
         """The weighted inner products of the columns."""
         count, rows = columns.shape
-        if count <= 4:
+        if count <= 3:
             return np.einsum("in,jn->ij", columns * weights, columns)
         total = np.zeros((count, count))
-        for start in range(0, rows, 16_384):
-            part = columns[:, start : start + 16_384]
-            total += (part * weights[start : start + 16_384]) @ part.T
+        # BLAS starts no threads of its own for products this small, unless there are very many columns.
+        tile = 250_000 // count**2 if count <= 40 else 8192
+        whole = rows - rows % tile
+        for part, w in ((columns[:, :whole], weights[:whole]), (columns[:, whole:], weights[whole:])):
+            if len(w):
+                left, right = (v.reshape(count, -1, min(tile, len(w))) for v in (part * w, part))
+                total += (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0)
         return total
 
     @staticmethod
     def link(a: Array, b: Array, size: int) -> Array:
         """For each of ``size`` nodes, the least node that the edges (a, b) connect it to."""
-        graph = sparse.coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(size, size))
-        labels = csgraph.connected_components(graph, directed=False)[1]
-        return np.unique(labels, return_index=True)[1][labels].astype(np.int32)
+        # Rows often repeat the edge before them, or join a level to itself.
+        useful = np.flatnonzero((a != b) & np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])][: len(a)])
+        order = useful[np.argsort(a[useful].astype(np.uint16) if size < 2**16 else a[useful], kind="stable")]
+        pointers = np.r_[0, np.cumsum(np.bincount(a[order], minlength=size))].astype(np.int32)
+        graph = sparse.csr_array((np.ones(len(order)), b[order].astype(np.int32), pointers), shape=(size, size))
+        count, labels = csgraph.connected_components(graph, directed=False)
+        least = np.full(count, size, np.int32)
+        np.minimum.at(least, labels, np.arange(size, dtype=np.int32))
+        return least[labels]

@@ -113,7 +113,7 @@ def estimate(
             "and some estimates do not exist. Use separation='exact'.",
             SeparationWarning,
         )
-    design.rung = newton.projection.preconditioner.rung
+    design.last, design.rung = newton.projection, newton.projection.preconditioner.rung
     params, coef = columns.back(newton.beta, newton.coef)
     return Estimate(
         params, coef, design.blocks.layout.lead, newton.loss, run, converged and not newton.running, newton.history

@@ -108,7 +108,7 @@ def robust_covariance(results: Any, loglike: Callable[[Any], Any], clusters: Any
                     f"clusters has {np.size(column):,} labels, but needs one for each of {groups:,} groups."
                 )
         variables = from_arrays(np.zeros(groups), None, None, {})
-        ways = Lookup(variables.frame, variables.spec, np.arange(groups)).ways(clusters)
+        ways = Lookup(variables.frame, variables.spec, np.ones(groups, bool)).ways(clusters)
     covariance = _covariance(scores, bread, Options("cluster" if ways else "robust", "ppmlhdfe"), ways)[0]
     return pd.DataFrame(covariance, params.index, params.index) if isinstance(params, pd.Series) else covariance
 
@@ -207,7 +207,7 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
         check_keywords(unknown, GroupLikelihoodModel.__init__)
         variables = from_arrays(endog, exog, groups, {})
         status, source = _grouped_rows(variables, missing)
-        self._spec, self._frame, self._rows = variables.spec, variables.frame, np.flatnonzero(status == 0)
+        self._spec, self._frame, self._rows = variables.spec, variables.frame, status == 0
         order = sort_order(self._spec.levels[0])
         order = order[np.isin(order, source.effects[0].codes)]
         numbers = np.zeros(len(self._spec.levels[0]), np.intp)
@@ -253,7 +253,7 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
         variables.add_effects(groups)
         status, source = _grouped_rows(variables, missing)
         # A subclass's constructor gets plain pandas objects, as statsmodels would give it.
-        rows = np.flatnonzero(status == 0)
+        rows = status == 0
         index, spec = variables.frame.index[rows], variables.spec
         labels = pd.Series(spec.levels[0].to_flat_index()[source.effects[0].codes], index, name=spec.terms[0].name)
         exog = pd.DataFrame(dict(zip(spec.names, source.x)), index)

@@ -190,7 +190,11 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
 
         own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size") if name in kwargs}
         extras = {name: kwargs.pop(name, None) for name in EXTRAS}
-        return cls(from_formula(formula, data, subset, drop_cols, absorb, extras, **own), missing=missing, **kwargs)
+        return cls(
+            from_formula(formula, data, subset, drop_cols, absorb, extras, demeaning=kwargs.get("demeaning"), **own),
+            missing=missing,
+            **kwargs,
+        )
 
     def _blocks(self) -> Design:
         """Blocks for one fit."""

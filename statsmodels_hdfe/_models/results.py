@@ -65,7 +65,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
     _transient = ("_state", "_separation")
 
     def __init__(self, model: Any, fit: Estimate, design: Design, sandwich: Sandwich, use_t: bool | None) -> None:
-        solution, control = Solution(design, fit.loss, model.demeaning), fit.run.control
+        solution, control = Solution(design, fit.loss, model.demeaning, settled=fit.converged), fit.run.control
         if solution.capped and fit.converged:
             warn_capped(model.demeaning)
             fit.converged = False
@@ -95,10 +95,8 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
             raise HDFEError("An expectile has no likelihood, so it has no 'nonrobust' covariance. Use 'robust'.")
         ways, time = [], None  # type: ignore[var-annotated]
         if options.kind in ("cluster", "dyadic", *HAC):
-            lookup = Lookup(rows.frame, model._sample.spec, rows.used, rows.source.effects)
-            ways, time = lookup.resolve(
-                options, np.flatnonzero(rows.status != MISSING) if options.kind in HAC else rows.used
-            )
+            lookup = Lookup(rows.frame, model._sample.spec, rows.status == USED, rows.source.effects)
+            ways, time = lookup.resolve(options, rows.status != MISSING)
         # The sandwich has the variables now. The caller's arrays and functions need not be saved with it.
         given = {key: value for key, value in options.given.items() if key not in VARIABLES}
         return Sandwich(replace(options, given=given), model._sample.counts(), ways, time)
@@ -281,7 +279,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
         ways = (
             []
             if groups is None
-            else Lookup(rows.frame, self._model._sample.spec, rows.used, rows.source.effects).ways(groups)
+            else Lookup(rows.frame, self._model._sample.spec, rows.status == USED, rows.source.effects).ways(groups)
         )
         if len(ways) > 1:
             raise HDFEError("groups must be one variable. Write 'a:b' for the combinations of two.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
 from .._solver.solution import Design
 from .._solver.source import Source, stack
+from .._solver.threads import in_threads
 from .._typing import Array
 from ..exceptions import (
     DataError,
@@ -188,35 +190,34 @@ def prepare(
 
 def mark_dropped(status: Array, blocks: Blocks) -> Array:
     """Record in ``status`` the rows that the blocks have lost. Returns which of their source's rows remain."""
-    complete = np.flatnonzero(status == USED)
+    complete = status == USED
+    outcome = status[complete]
     for rows, separated in blocks.ask(gone):
-        status[complete[rows]] = np.where(separated, SEPARATED, SINGLETON)
-    return status[complete] == USED
+        outcome[rows] = np.where(separated, SEPARATED, SINGLETON)
+    status[complete] = outcome
+    return outcome == USED
 
 
 def store(sample: Sample, variables: Variables, status: Array, source: Source, blocks: Blocks) -> Array:
     """Give the sample, and the blocks, a copy of the rows that remain. Returns the regressors kept, by rows."""
     keep, kept = mark_dropped(status, blocks), sample.selection.kept
-    rows: Any = slice(None) if keep.all() else np.flatnonzero(keep)
     exog = np.empty((len(kept), sample.nobs))
-    Blocks(list(zip(kept, exog)) or [None], blocks.layout, blocks.threads).ask(_copy_column, source, keep)
-    columns = dict(zip(kept, exog))
-    used = source.take(
-        np.arange(len(keep))[rows], [columns[j] if j in columns else x[keep] for j, x in enumerate(source.x)]
-    )
+    x = [exog[kept.index(j)] if j in kept else np.empty(sample.nobs) for j in range(len(source.x))]
+    jobs: list[Any] = [partial(source.take, keep, x), partial(np.cumsum, keep, dtype=np.int32)]
+    jobs += [partial(_copy_rows, given, keep, column) for given, column in zip(source.x, x)]
+    used, places, *_ = in_threads(lambda job: job(), jobs, blocks.threads if len(blocks.items) > 1 else 1)
     others = np.flatnonzero(~keep)
     sample.stored = Rows(variables.frame, status, used, source.take(others, [x[others] for x in source.x]))
     sample.constant = next((j for j in kept if is_constant(used.x[j])), None)
     sample.dropped = {REASONS[k]: int(n) for k, n in enumerate(np.bincount(status[status > 0])) if n}
-    blocks.run(_renumber, used, np.cumsum(keep, dtype=np.int32) - 1)
+    blocks.run(_renumber, used, places)
     return exog
 
 
-def _copy_column(column: Any, source: Source, keep: Array) -> None:
-    if column is not None:
-        column[1][:] = source.x[column[0]][keep]
+def _copy_rows(given: Array, keep: Array, out: Array) -> None:
+    out[:] = given[keep]
 
 
 def _renumber(block: Block, source: Source, places: Array) -> None:
-    block.source, block.rows = source, places[block.rows].astype(np.intp)
+    block.source, block.rows = source, np.subtract(places.take(block.rows), 1, dtype=np.intp)
     block.note(gone=())

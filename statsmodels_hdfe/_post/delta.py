@@ -144,7 +144,7 @@ def averages(
                 eta = fixed[0].eta
                 precision = fixed[1] * target.loss.information(eta, target.loss.mean(eta))
                 own = bends * reciprocal(precision, 1e-100) @ bends.T * variance.scale / total**2
-        coef = solution.projection.effects(_ratios, len(values), solution.settings.tol)
+        coef = solution.projection.effects(_ratios, len(values), solution.tol)
         through = blocks.total(lambda block, demeaned: block.notes["bends"] @ demeaned(block).T, solution.demeaned)
         slopes = (gradient[:, list(kept)] @ solution.transform.T + through) @ solution.bread
         covariance = variance.of(partial(_loadings, coef=coef, demeaned=solution.demeaned, slopes=slopes, total=total))

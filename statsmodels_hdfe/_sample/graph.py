@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._kernels import Kernels
 from .._solver.blocks import Block, Blocks
 from .._typing import Array
 from .peel import discard
@@ -21,18 +20,18 @@ def _anchors(block: Block, term: int, interior: bool) -> Array:
     return np.repeat(kernels.codes[term][first], kernels.lengths)
 
 
-def _link(block: Block, term: int, other: int | None, interior: bool) -> Array:
-    a = block.kernels.codes[term]
+def _link(block: Block, term: int, other: int | None, interior: bool) -> tuple[Array, Array]:
+    a, size = block.kernels.codes[term], block.layout.size
     b = _anchors(block, term, interior) if other is None else block.kernels.codes[other]
-    return block.kernels.link(a, np.where(block.side == 0, b, a) if interior else b, block.layout.size)
+    labels = block.kernels.link(a, np.where(block.side == 0, b, a) if interior else b, size)
+    moved = np.flatnonzero(labels != np.arange(size, dtype=np.int32)).astype(np.int32)
+    return moved, labels[moved]
 
 
 def components(blocks: Blocks, term: int, other: int | None = None, interior: bool = False) -> Array:
     """A label for each level, shared by those that rows connect between ``term`` and ``other``, by default the lead."""
-    parts, size = blocks.ask(_link, term, other, interior), blocks.layout.size
-    if len(parts) == 1:
-        return parts[0]
-    return Kernels.link(np.tile(np.arange(size, dtype=np.int32), len(parts)), np.concatenate(parts), size)
+    a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_link, term, other, interior)))
+    return blocks.kind.link(a, b, blocks.layout.size)
 
 
 def _ends(block: Block, term: int, labels: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from ..settings import FitControl, Separation
 from .exact import null_span
 from .peel import discard, peel
 from .rank import Workspace
-from .search import Span, confirm, drop_flagged, suspect_outward
+from .search import confirm, drop_flagged, suspect_outward
 from .simplex import cut_regressors
 
 # Interior rows weigh this much more than the others, which holds their fitted values near zero.
@@ -67,9 +67,7 @@ def _relu(work: Workspace, settings: Any, log: list[dict[str, float]]) -> str | 
         if not unproved:  # Residuals that are positive on every zero prove that none is separated.
             return None
         if not negative:
-            weights = np.abs(work.columns.transform)
-            span = Span(projection, weights @ work.scale(), weights @ work.noise() if len(weights) else np.zeros(0))
-            if sum(blocks.run(suspect_outward, settings.relu_tol)) and confirm(span, rounds=20):
+            if sum(blocks.run(suspect_outward, settings.relu_tol)) and confirm(work.span(), rounds=20)[0]:
                 blocks.run(drop_flagged)
             return None
     problem = f"the ReLU method stopped at relu_maxiter={settings.relu_maxiter}"

@@ -14,6 +14,7 @@ from .._typing import Array
 from ..exceptions import DataError
 from ..settings import Demeaning
 from .peel import gone
+from .search import Span
 
 
 def _load(block: Block, indices: Sequence[int]) -> tuple[int, Array, Array]:
@@ -66,17 +67,30 @@ class Workspace:
         """The norm against which a remainder of each regressor is clearly large."""
         return np.maximum(max(1.0, 1e4 * self.tol) * self.spread, 1e-3 * self.raw) + 1e-150
 
-    def reduce(self, interior: bool) -> Array:
-        """Load and demean the regressors, and flag those that are independent on all rows or on the interior ones."""
-        self.load()
+    def weigh(self, interior: bool) -> None:
+        """Weigh all rows equally, or only the interior ones."""
         self.blocks.run(weigh_interior if interior else weigh_all)
         self.projection.reweigh()
-        return self.columns.reduce(self.projection, self.scale(), self.noise)
+
+    def reduce(self, interior: bool | None, easy: bool = False) -> Array:
+        """Load and demean the regressors, and flag those that are independent on all rows or on the interior ones.
+
+        With ``interior`` None, the weights stay as they are.
+        """
+        self.load()
+        if interior is not None:
+            self.weigh(interior)
+        return self.columns.reduce(self.projection, self.scale(), self.noise, easy)
 
     def keep_independent(self) -> None:
         """Leave on the blocks the regressors that are independent on all rows, demeaned."""
         independent = self.reduce(interior=False)
         self.columns.select(self.blocks, independent)
+
+    def span(self) -> Span:
+        """The effects and the regressors that are on the blocks."""
+        weights = np.abs(self.columns.transform)
+        return Span(self.projection, weights @ self.scale(), weights @ self.noise() if len(weights) else np.zeros(0))
 
     def involved(self, column: int) -> list[int]:
         """The other regressors in the relation that leaves nothing of this one."""

@@ -29,7 +29,7 @@ _SUSPECT, _PROOF = 0.25, 0.1
 class Barrier(Loss):
     """The loss above, with each row's side as y. Its "mean" is sqrt(eta² + 4)."""
 
-    stride = np.inf
+    stride = reach = np.inf
 
     def mean(self, eta: Array) -> Array:
         return np.sqrt(eta * eta + 4)
@@ -37,11 +37,13 @@ class Barrier(Loss):
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         t = y * eta
         score = 2 / (mean + t)
-        return np.where(y == 0, eta * eta / 2, np.log(score) - t * score / 2)
+        edge = y * y
+        return (1 - edge) * eta * eta / 2 + edge * np.log(score) - t * score / 2
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         score = 2 / (mean + y * eta)
-        return np.where(y == 0, -eta, y * score), np.where(y == 0, 1.0, score / mean)
+        inside = 1 - y * y
+        return y * score - inside * eta, np.maximum(inside, score / mean)
 
     def room(self, y: Array, eta: Array, step: Array) -> float:
         return 1.0
@@ -96,8 +98,11 @@ def _acquit(block: Block, error: float, margin: float) -> Array:
     return np.array([wrong.sum(), flagged.sum()])
 
 
-def confirm(span: Span, rounds: int = 4, margin: float = 1e3) -> int:
-    """Turn the blocks' step into a checked certificate on some of the suspects. Returns how many rows it flags."""
+def confirm(span: Span, rounds: int = 4, margin: float = 1e3) -> tuple[int, bool]:
+    """Turn the blocks' step into a checked certificate on some of the suspects.
+
+    Returns how many rows it flags, and whether the regressors are independent without them.
+    """
     blocks, count = span.blocks, len(span.scale)
     for _ in range(rounds):
         blocks.run(_hold_others)
@@ -110,11 +115,11 @@ def confirm(span: Span, rounds: int = 4, margin: float = 1e3) -> int:
         move = columns.back(*projection.regress(1e-12))
         error, size = np.max(blocks.run(_remainder, *move), axis=0)
         if projection.capped or not error <= 1e-5 * size:
-            return 0
+            break
         wrong, flagged = add(blocks.run(_acquit, max(10 * error, 1e-13 * margin * size), margin))
         if not wrong:
-            return int(flagged)
-    return 0
+            return int(flagged), len(columns) == count
+    return 0, False
 
 
 def drop_flagged(block: Block) -> int:
@@ -145,15 +150,16 @@ def search(span: Span) -> bool | None:
         before = suspects
         if not newton.advance():
             break
-        if ripe and confirm(span):
+        flagged, independent = confirm(span) if ripe else (0, True)
+        if flagged:
             blocks.run(drop_flagged)
-            if len(span.scale):  # The regressors may have become collinear.
+            if not independent:
                 return False
             newton.begin(deviance=False)
     found = solve_sparse(blocks)
     if found is False:
         return True
-    if found and sum(blocks.run(suspect_outward, 0.5)) and confirm(span, margin=2):
+    if found and sum(blocks.run(suspect_outward, 0.5)) and confirm(span, margin=2)[0]:
         blocks.run(drop_flagged)
         return False
     return None
@@ -165,7 +171,7 @@ def certify(span: Span) -> bool:
     wanted = blocks.total(lambda block: np.count_nonzero(block.side))
 
     def holds() -> bool:
-        return sum(blocks.run(suspect_outward, 0.0)) == wanted and confirm(span, 1, margin=2) == wanted
+        return sum(blocks.run(suspect_outward, 0.0)) == wanted and confirm(span, 1, margin=2)[0] == wanted
 
     for _ in range(_MAXITER):
         newton.linearise()

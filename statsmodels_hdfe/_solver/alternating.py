@@ -148,7 +148,7 @@ def _demeaned_products(block: Block, coef: Array) -> tuple[Array, Array]:
 class Alternating(Projection):
     """The methods of ppmlhdfe, fixest and capybara. As there, every Newton step demeans every regressor."""
 
-    def reweigh(self) -> None:
+    def reweigh(self, slightly: bool = False) -> None:
         """Follow a change of the blocks' weights."""
         blocks = self.blocks.items
         self.weights = np.concatenate([block.kernels.weights for block in blocks])
@@ -194,7 +194,7 @@ class Alternating(Projection):
         self.capped = True
         return coef, maxiter
 
-    def regress(self, tol: float) -> tuple[Array, Array]:
+    def regress(self, tol: float, reach: float = np.inf) -> tuple[Array, Array]:
         """Coefficients of the regressors and of the effects in the regression of score / weights on both."""
         count, gradient = len(self.blocks.items[0].x), 1.0
         if self.size:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import copy
-import functools
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,9 +11,10 @@ import numpy as np
 from .. import _kernels
 from .._typing import Array
 from .source import Layout, Source, pick
+from .threads import default_threads, in_threads
 
 # About this many rows keep a block's vectors in the cache, and still dwarf the cost of a call.
-_BLOCK_ROWS = 65_536
+_BLOCK_ROWS = 120_000
 
 Pick = Callable[["Block"], Array]
 
@@ -90,7 +88,7 @@ class Block:
         """Regressors as given."""
         out = np.empty((len(columns), len(self.rows)))
         for row, j in zip(out, columns):
-            row[:] = self.source.x[j][self.rows]
+            self.source.x[j].take(self.rows, out=row, mode="wrap")
         return out
 
     def park(self) -> None:
@@ -123,34 +121,21 @@ def add(parts: Sequence[Any]) -> Any:
     return total
 
 
-def apply(operation: Callable[..., Any], blocks: Sequence[Block], arguments: Sequence[Any]) -> list[Any]:
-    """Run an operation on each block. Overflow is an outcome that its caller checks, not a warning."""
-    with np.errstate(all="ignore"):
-        return [operation(block, *arguments) for block in blocks]
-
-
-@functools.cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """One pool for each process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(workers, "statsmodels_hdfe")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Blocks:
     """Blocks in this process, mapped over by threads. Results come in block order, so sums repeat to the bit."""
 
-    def __init__(self, items: list[Any], layout: Layout, threads: int = 1) -> None:
+    def __init__(self, items: list[Block], layout: Layout, threads: int = 1) -> None:
         self.items, self.layout, self.threads = items, layout, threads
 
     @classmethod
     def split(cls, source: Source, threads: int | None = None, layout: Layout | None = None, first: int = 0) -> Blocks:
         """Sort the rows by the lead effect, and cut them between its levels. The blocks' keys run from ``first``."""
-        rows, layout, threads = len(source.y), layout or Layout.of(source.effects), threads or min(_cores(), 8)
+        rows, layout, threads = len(source.y), layout or Layout.of(source.effects), threads or default_threads()
         # Every block returns a vector over levels, so many levels call for few blocks.
-        count = min(rows // _BLOCK_ROWS, max(rows // (8 * layout.size + 1), threads)) or 1
+        count = max(
+            rows * int(np.clip(len(source.x), 8, 120)) // (8 * _BLOCK_ROWS), min(3 * rows // _BLOCK_ROWS, threads)
+        )
+        count = min(count, max(rows // (8 * layout.size + 1), threads)) or 1
         count -= count % threads if count > threads else 0
         order, cuts = np.arange(rows), np.arange(1, count) * rows // count
         if layout.lead is not None:
@@ -163,18 +148,13 @@ class Blocks:
             else:
                 cuts = np.searchsorted(lead, lead[cuts])
         kind = _kernels.choose(rows)
-        parts = cls(list(enumerate(np.split(order, np.unique(cuts[cuts > 0])), first)), layout, threads)
-        return cls(parts.ask(lambda part: Block(source, layout, part[1], part[0], kind)), layout, threads)
+        parts = list(enumerate(np.split(order, np.unique(cuts[cuts > 0])), first))
+        return cls(
+            in_threads(lambda part: Block(source, layout, part[1], part[0], kind), parts, threads), layout, threads
+        )
 
     def _map(self, operation: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
-        threads, count = min(self.threads, len(self.items)), len(self.items)
-        if threads == 1:
-            return apply(operation, self.items, arguments)
-        shares = [self.items[k * count // threads : (k + 1) * count // threads] for k in range(threads)]
-        pool = _pool(os.getpid(), self.threads - 1)
-        futures = [pool.submit(apply, operation, share, arguments) for share in shares[1:]]
-        results = apply(operation, shares[0], arguments)
-        return results + [result for future in futures for result in future.result()]
+        return in_threads(lambda block: operation(block, *arguments), self.items, self.threads)
 
     def ask(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Each block's result of an operation that leaves it unchanged."""
@@ -192,13 +172,18 @@ class Blocks:
         """Blocks that share these arrays, and change independently."""
         return Blocks([copy.copy(block) for block in self.items], self.layout, self.threads)
 
+    @property
+    def kind(self) -> type[_kernels.Kernels]:
+        """The kernels for work in this process."""
+        return self.items[0].kind if self.items else _kernels.Kernels
+
     def count(self) -> int:
         """The number of rows."""
         return self.total(lambda block: len(block.rows))
 
     def collect(self, values: Pick) -> Array:
         """The blocks' values in the order of the source, and zero on rows that have left. In memory only."""
-        first = apply(values, self.items[:1], ())[0]
+        first = in_threads(values, self.items[:1], 1)[0]
         out = np.zeros((*first.shape[:-1], len(self.items[0].source.y)), first.dtype)
 
         def put(block: Block) -> None:

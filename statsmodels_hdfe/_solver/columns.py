@@ -82,16 +82,17 @@ class Columns:
             blocks.run(_select, chosen)
             self.transform, self.coef = self.transform[chosen], self.coef[chosen]
 
-    def reduce(self, projection: Projection, scale: Array, noise: Callable[[], Array]) -> Array:
+    def reduce(self, projection: Projection, scale: Array, noise: Callable[[], Array], easy: bool = False) -> Array:
         """Demean, and flag the columns that add more than ``noise()`` to the effects and to those before them.
 
         The others are left as their remainders. Columns that clearly exceed a thousandth of ``scale`` are judged on a
-        loose solve.
+        loose solve, and on a looser one still if the effects are known to be ``easy`` to solve.
         """
         blocks = projection.blocks
-        self.demean(projection, 1e-6)
-        if not len(self) or np.linalg.eigvalsh(blocks.total(gram) / scale / scale[:, None])[0] > 1e-5:
-            return np.ones(len(self), bool)
+        for tol, least in [(1e-3, 2e-2), (1e-6, 1e-5)][not easy :]:
+            self.demean(projection, tol)
+            if not len(self) or np.linalg.eigvalsh(blocks.total(gram) / scale / scale[:, None])[0] > least:
+                return np.ones(len(self), bool)
         self.demean(projection, 1e-13)
         level = noise()
         for _ in range(2 * len(self) + 2):

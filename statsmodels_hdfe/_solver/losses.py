@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._kernels.plain import dot
 from .._typing import Array
 
 
@@ -16,10 +17,14 @@ class Loss:
 
     #: One Newton step is exact.
     quadratic = False
+    #: The weights of a step are the second derivatives themselves.
+    exact = True
     #: An effect's best value, given the rest, is log(sum of y / sum of means).
     proportional = False
     #: The farthest that a level of the lead effect moves on its own account in one step.
     stride = 3.0
+    #: Beyond this, a level of another effect is not trusted to move alone in one step.
+    reach = 2.5
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
@@ -37,6 +42,15 @@ class Loss:
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         """The loss."""
         raise NotImplementedError
+
+    def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
+        """The weighted sum of the loss, and the size of its terms."""
+        value = self.value(y, eta, mean) if prior is None else prior * self.value(y, eta, mean)
+        return value.sum(), np.abs(value).sum()
+
+    def least(self, y: Array) -> Array:
+        """The least loss that a row can have; on the boundary it is zero."""
+        return np.where(self.side(y) == 0, self.value(y, self.link(y), y), 0.0)
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         """Minus the first derivative of the loss, and the second."""
@@ -58,9 +72,9 @@ class Loss:
         """A valid mean near y to start from."""
         return np.where(y > 0, (y + average) / 2, np.abs(average) / 2)
 
-    def unit(self, eta: Array) -> Any:
-        """The size against which a change of eta is small."""
-        return 1.0
+    def relative(self, step: Array, eta: Array) -> Array:
+        """A change of eta in units that are free of the outcome's scale."""
+        return step
 
     def room(self, y: Array, eta: Array, step: Array) -> float:
         """The share of ``step`` that takes no row far into a region where its loss is flat."""
@@ -74,6 +88,13 @@ class Poisson(Loss):
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         return mean - y * eta
+
+    def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
+        means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
+        return means - product, means + abs(product)
+
+    def least(self, y: Array) -> Array:
+        return y * (1 - np.log(np.maximum(y, 1e-300)))
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         return y - mean, mean
@@ -112,6 +133,7 @@ class Power(Loss):
 
     variance: int
     power: float
+    exact = False
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
@@ -120,6 +142,8 @@ class Power(Loss):
     @property
     def stride(self) -> float:  # type: ignore[override]
         return np.inf if self.power else 3.0
+
+    reach = stride  # type: ignore[assignment]
 
     def mean(self, eta: Array) -> Array:
         if not self.power or self.quadratic:
@@ -160,8 +184,8 @@ class Power(Loss):
     def shrink(self, y: Array, average: Any) -> Array:
         return y if self.quadratic else super().shrink(y, average)
 
-    def unit(self, eta: Array) -> Any:
-        return np.abs(eta) if self.power and not self.quadratic else 1.0
+    def relative(self, step: Array, eta: Array) -> Array:
+        return step / eta if self.power and not self.quadratic else step
 
     def room(self, y: Array, eta: Array, step: Array) -> float:
         if self.quadratic:
@@ -197,6 +221,9 @@ class Binomial(Loss):
         up, down, _ = self.hazards(eta)
         return up * down
 
+    def least(self, y: Array) -> Array:
+        return special.entr(y) + special.entr(1 - y)
+
     def side(self, y: Array) -> Array:
         return (y == 1).view(np.int8) - (y == 0).view(np.int8)
 
@@ -217,9 +244,8 @@ class Logit(Binomial):
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
-    def logs(self, eta: Array) -> tuple[Array, Array]:
-        tail = np.log1p(np.exp(-np.abs(eta)))
-        return np.minimum(eta, 0) - tail, -np.maximum(eta, 0) - tail
+    def value(self, y: Array, eta: Array, mean: Array) -> Array:
+        return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
 
     def hazards(self, eta: Array) -> tuple[Array, Array, Array]:
         up, down = self.mean(-eta), self.mean(eta)

@@ -31,7 +31,14 @@ def factorise(matrix: Any, budget: float) -> Inverse | None:
     order = np.r_[inner[order], np.flatnonzero(hub)]
     permuted = sparse.csc_matrix(matrix[order][:, order])
     try:
-        factor = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        factor = splu(
+            permuted,
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=4,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError:  # Singular to rounding error.
         return None
 
@@ -61,6 +68,15 @@ def _aggregate(links: Any) -> Array:
 def _without_loops(links: Any) -> Any:
     links = sparse.csr_array(links)
     links.data[links.indices == np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0
+    links.eliminate_zeros()
+    return links
+
+
+def strongest(links: Any, diagonal: Array, share: float) -> Any:
+    """The links that carry at least this share of the diagonal at one of their ends."""
+    links = sparse.csr_array(links)
+    least = np.minimum(np.repeat(diagonal, np.diff(links.indptr)), diagonal[links.indices])
+    links.data[links.data < share * least] = 0
     links.eliminate_zeros()
     return links
 
@@ -98,7 +114,8 @@ def multigrid(links: Any, diagonal: Array, budget: float) -> Inverse:
     labels = csgraph.connected_components(links, directed=False)[1]
     order = np.lexsort((-degree, labels))
     heaviest = order[np.r_[True, np.diff(labels[order]) > 0]]
-    ground[heaviest] += degree[heaviest]
+    free = np.bincount(labels, ground) < 1e-9 * np.bincount(labels, degree)
+    ground[heaviest] += degree[heaviest] * free
     idle = ground + degree == 0
     ground[idle] = 1.0
     cycle, live = _cycle(links, ground, budget), reciprocal(diagonal) > 0

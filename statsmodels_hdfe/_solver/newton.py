@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.plain import dot, reciprocal
+from .._kernels.plain import reciprocal
 from .._typing import Array
 from ..exceptions import DataError
 from ..settings import FitControl
@@ -28,29 +28,37 @@ class Iteration:
     seconds: float
 
 
-def _ratio(observed: Array, expected: Array) -> Array:
-    """The factor that matches a level's means to its outcomes. A level of zeros has none."""
-    return np.where(observed > 0, observed / expected, 1.0)
+def _match_lead(block: Block, mean: Array, eta: Array | None) -> None:
+    """Match each lead level's means to its outcomes, in place. A level of zeros has no such factor."""
+    observed, expected = (block.kernels.group_sum(block.times_prior(v)) for v in (block.y, mean))
+    block.kernels.rescale(np.where(observed > 0, observed / expected, 1.0), mean, eta)
 
 
 def _settle(block: Block, loss: Loss, eta: Array) -> tuple[float, float]:
-    """Move to ``eta``, with the lead effect at its best if that has a closed form. Returns the loss and its scale."""
-    kernels, mean = block.kernels, loss.mean(eta)
+    """Move to the new array ``eta``, with the lead effect at its best if that has a closed form.
+
+    Returns the loss and its scale.
+    """
+    block.eta, block.mean = eta, loss.mean(eta)
     if loss.proportional and block.layout.lead_constant:
-        ratio = _ratio(kernels.group_sum(block.times_prior(block.y)), kernels.group_sum(block.times_prior(mean)))
-        eta, mean = eta + kernels.spread(np.log(ratio)), mean * kernels.spread(ratio)
-    block.eta, block.mean = eta, mean
-    value = block.times_prior(loss.value(block.y, eta, mean))
-    return value.sum(), np.abs(value).sum()
+        _match_lead(block, block.mean, eta)
+    return loss.total(block.y, eta, block.mean, block.prior)
 
 
 def _try(block: Block, loss: Loss, length: float) -> tuple[float, float]:
-    return _settle(block, loss, block.work + length * block.step)
+    return _settle(block, loss, block.work + (block.step if length == 1 else length * block.step))
 
 
-def _shift(block: Block, term: int, ratio: Array) -> None:
-    codes = block.kernels.codes[term]
-    block.eta, block.mean = block.eta + np.log(ratio).take(codes), block.mean * ratio.take(codes)
+def _rescale(block: Block, term: int, ratio: Array, lead: bool, following: int) -> Array:
+    """Scale the means by one effect's ratios, and then by the lead's. Returns their sums by the following effect."""
+    block.mean = block.mean * ratio.take(block.kernels.codes[term])
+    if lead:
+        _match_lead(block, block.mean, None)
+    return block.kernels.tally(block.times_prior(block.mean), following)
+
+
+def _shift(block: Block, loss: Loss, coef: Array) -> tuple[float, float]:
+    return _settle(block, loss, block.eta + block.kernels.gather(coef))
 
 
 def _linearise(block: Block, loss: Loss) -> None:
@@ -61,21 +69,18 @@ def _linearise(block: Block, loss: Loss) -> None:
 
 def fitted(block: Block, beta: Array, coef: Array, stride: float = np.inf) -> Array:
     """The fitted values of a regression of score / weights, whose lead effect is implied by the rest."""
-    kernels = block.kernels
-    lead = kernels.lead(block.score)
-    if stride < np.inf and kernels.basis is None:
-        lead = np.clip(lead, -stride, stride)
-    return kernels.center(np.einsum("k,kn->n", beta, block.x) + kernels.gather(coef)) + lead
+    return block.kernels.fitted(block.x, block.score, beta, coef, stride)
 
 
 def _direct(block: Block, loss: Loss, beta: Array, coef: Array, watch: bool) -> tuple[float, float, int]:
     """Set the step. Returns its size, the share that is safe, and how many rows run toward their boundary."""
     block.work, block.step = block.eta, fitted(block, beta, coef, loss.stride)
-    size, running = np.abs(block.step) / loss.unit(block.eta), np.zeros(0, bool)
+    moves, running = loss.relative(block.step, block.eta), 0
     if watch:
-        running = loss.side(block.y) * block.step > 1e-2
-        size = size[~running]
-    return np.max(size, initial=0), loss.room(block.y, block.eta, block.step), int(running.sum())
+        outward = loss.side(block.y) * block.step > 1e-2
+        moves, running = moves[~outward], int(outward.sum())
+    size = np.maximum(moves.max(initial=0), -moves.min(initial=0))
+    return size, loss.room(block.y, block.eta, block.step) if size > 0.5 or running else 1.0, running
 
 
 def _aim(block: Block, target: Pick, weights: Pick) -> None:
@@ -88,9 +93,7 @@ def _place(block: Block, beta: Array, coef: Array) -> None:
 
 
 def _saturated(block: Block, loss: Loss) -> float:
-    """The least loss that the rows can have; on the boundary it is zero."""
-    inside = loss.side(block.y) == 0
-    return dot(block.times_prior(inside), np.where(inside, loss.value(block.y, loss.link(block.y), block.y), 0.0))
+    return block.times_prior(loss.least(block.y)).sum()
 
 
 class Newton:
@@ -120,6 +123,7 @@ class Newton:
     def begin(self, sweeps: int = 0, deviance: bool = True) -> None:
         """Evaluate the loss afresh, as at the start or after it or the weights have changed."""
         self._evaluate()
+        self._drift = np.inf
         if not np.isfinite(self.value):
             raise DataError(
                 "The likelihood is not finite at the starting values. Check start_params and the link, and "
@@ -130,7 +134,9 @@ class Newton:
         self._balance(sweeps)
 
     def _evaluate(self) -> None:
-        self.value, self.scale = add(self.blocks.run(lambda block, loss: _settle(block, loss, block.eta), self.loss))
+        self.value, self.scale = add(
+            self.blocks.run(lambda block, loss: _settle(block, loss, block.eta.copy()), self.loss)
+        )
 
     def _balance(self, sweeps: int) -> None:
         """Match each effect's means to its outcomes in turn. This mends levels that are far off, however light."""
@@ -139,26 +145,27 @@ class Newton:
             return
         if self._observed is None:
             self._observed = self.blocks.total(lambda block: block.kernels.tally(block.times_prior(block.y)))
-        for _ in range(sweeps):
-            for k in layout.constants:
-                span = layout.terms[k].span
-                expected = self.blocks.total(lambda block, k: block.kernels.tally(block.times_prior(block.mean), k), k)
-                ratio = np.ones(layout.size)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    ratio[span] = self._observed[span] * reciprocal(expected[span])
-                ratio[~((ratio > 0) & (ratio < np.inf))] = 1.0
-                self.blocks.run(_shift, k, ratio)
-                self.coef = self.coef + np.log(ratio)
-            self._evaluate()
+        order, moved = layout.constants * sweeps, np.zeros(layout.size)
+        expected = self.blocks.total(lambda block, k: block.kernels.tally(block.times_prior(block.mean), k), order[0])
+        for k, following in zip(order, [*order[1:], None]):
+            with np.errstate(over="ignore", invalid="ignore"):
+                ratio = self._observed * reciprocal(expected)
+            ratio[~((ratio > 0) & (ratio < np.inf))] = 1.0
+            moved += np.log(ratio)
+            if following is not None:
+                expected = add(self.blocks.run(_rescale, k, ratio, layout.lead_constant and following <= k, following))
+        self.value, self.scale = add(self.blocks.run(_shift, self.loss, moved))
+        self.coef, self._drift = self.coef + moved, np.inf
 
     def linearise(self) -> None:
         """Set the scores and the weights at the current point."""
         self.blocks.run(_linearise, self.loss)
-        self.projection.reweigh()
+        self.projection.reweigh(slightly=self._drift < 0.5)
+        self._drift *= self._drift < 0.5
 
     def direct(self, tol: float) -> None:
         """Solve for the step."""
-        self._move = self.projection.regress(tol)
+        self._move = self.projection.regress(tol, self.loss.reach)
         sizes, rooms, running = zip(*self.blocks.run(_direct, self.loss, *self._move, self.watch))
         self.size, self._room = float(np.max(sizes)), float(np.min(rooms))
         # Early on, many rows move outward. Only those that go on once the others have settled are running.
@@ -179,7 +186,7 @@ class Newton:
             self._evaluate()
             self.stuck = True
             return 0.0
-        self.value, self.scale = value, scale
+        self.value, self.scale, self._drift = value, scale, self._drift + length * (self.size + self._outward)
         self.beta, self.coef = self.beta + length * self._move[0], self.coef + length * self._move[1]
         return length
 
@@ -188,7 +195,7 @@ class Newton:
         settings = self.projection.settings
         if self.loss.quadratic or not self.control.tighten:
             return settings.tol
-        wanted = max(0.2 * self._expected, 0.01 * tol / max(self._expected, 1e-300))
+        wanted = max(0.1 * self._expected, 0.1 * tol / max(self._expected, 1e-300))
         return max(min(wanted, settings.start_tol), settings.tol)
 
     def run(self, maxiter: int, tol: float) -> bool:
@@ -214,7 +221,9 @@ class Newton:
             elif self.control.stop == "deviance":
                 met = 2 * abs(before - self.value) <= tol * (0.1 + deviance)
             else:
-                met = self.size <= tol
+                # A full step on an exact Hessian leaves an error of its own square, and that of its solve.
+                left = self.size * max(self.size, 3 * inner) if self.loss.exact and length == 1 else self.size
+                met = min(self.size, left) <= tol
             streak = streak + 1 if met else 0
             if streak >= self.control.min_ok:
                 self.running = max(self.running, int(self._outward and self.control.stop == "deviance"))

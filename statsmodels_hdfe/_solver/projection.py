@@ -15,6 +15,8 @@ from .preconditioner import Preconditioner
 
 # The relative error of a sum over a level's rows.
 _ROUNDING = 1e-15
+# Iterations between two looks at how fast they converge.
+_REVIEW = 6
 
 
 def regressors(block: Block) -> Array:
@@ -36,10 +38,8 @@ def _column_sums(block: Block, columns: Pick) -> tuple[Array, Array]:
 
 def _normal_equations(block: Block) -> tuple[Any, ...]:
     """The sums that the regression of score / weights on regressors and effects needs, less the lead effect."""
-    kernels = block.kernels
-    score = block.score - kernels.weights * kernels.lead(block.score)
-    sizes = np.array([np.abs(block.score).sum(), kernels.weights.sum()])
-    return kernels.scatter(score), dot(block.x, score), sizes, *kernels.moments(block.x)
+    sizes = np.array([np.abs(block.score).sum(), block.kernels.weights.sum()])
+    return sizes, *block.kernels.moments(block.x, block.score)
 
 
 def _schur(block: Block, coef: Array) -> Array:
@@ -63,9 +63,9 @@ class Projection:
         self.mass = self.share = self.counts = np.zeros(0)
         self.iterations, self.capped = 0, False
 
-    def reweigh(self) -> None:
-        """Follow a change of the blocks' weights."""
-        if self.size:
+    def reweigh(self, slightly: bool = False) -> None:
+        """Follow a change of the blocks' weights. After a slight one the old diagonal serves."""
+        if self.size and not (slightly and self.mass.size):
             diagonal, self.mass = self.blocks.total(_diagonals)
             self.preconditioner.update(diagonal)
             self.share = reciprocal(self.mass, 1e-300) * (self.preconditioner.inverse > 0)
@@ -79,12 +79,18 @@ class Projection:
         # A column that the lead effect explains leaves only rounding error, which no solve should chase.
         floor = _ROUNDING**2 * squares[1]
         peak = tol * np.sqrt(squares[0] / self.mass.sum()) * 10 if evenly and self.mass.any() else None
-        return self._solve(rhs, self._apply, np.maximum(tol**2 * squares[0], floor), floor, peak)
+        apply = self._apply
+        if self.size <= 3 * count:  # With few levels and many columns, S itself takes fewer passes than iterating.
+            apply = self._apply(np.eye(self.size)).__rmatmul__
+        return self._solve(rhs, apply, np.maximum(tol**2 * squares[0], floor), floor, peak)
 
-    def regress(self, tol: float) -> tuple[Array, Array]:
-        """Coefficients of the regressors and of the effects in the regression of score / weights on both."""
-        rhs, moment, (scores, weights), cross, gram = self.blocks.total(_normal_equations)
-        inverse = invert(gram)
+    def regress(self, tol: float, reach: float = np.inf) -> tuple[Array, Array]:
+        """Coefficients of the regressors and of the effects in the regression of score / weights on both.
+
+        Effects that stand out beyond ``reach`` are cut back, as long as the result still points the same way.
+        """
+        (scores, weights), cross, moment, gram = self.blocks.total(_normal_equations)
+        cross, rhs, inverse = cross[:-1], cross[-1], invert(gram)
         if not self.size:
             return inverse @ moment, rhs
 
@@ -98,6 +104,10 @@ class Projection:
         energy = dot(rhs * self.preconditioner.inverse, rhs) + moment @ inverse @ moment
         peak = np.maximum(tol * self._peak(rhs), 1e-13 * typical)
         coef = self._solve(rhs, apply if len(gram) else self._apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
+        if np.abs(coef).max() > reach:
+            limit = max(reach, 3 * np.sqrt(dot(self.mass, coef**2) / self.mass.sum()))
+            cut = np.clip(coef, -limit, limit)
+            coef = cut if dot(rhs[0], cut) > 0.2 * dot(rhs[0], coef) else coef
         return inverse @ (moment - dot(cross, coef)), coef
 
     def _apply(self, coef: Array) -> Array:
@@ -116,12 +126,16 @@ class Projection:
         self.counts, self.capped = np.zeros(count, int), False
         live, coef, residual = np.arange(count), np.zeros(rhs.shape), rhs.copy()
         direction, before = np.zeros(rhs.shape), np.full(count, np.inf)
-        review, best = precondition.patience(), np.full(count, np.inf)
+        best, marked = np.full(count, np.inf), np.full(count, np.nan)
         for iteration in range(self.settings.maxiter + 1):
-            if iteration == review:
-                if precondition.strengthen(iteration):
+            if iteration % _REVIEW == 0:
+                now = dot(residual * precondition.inverse, residual)
+                with np.errstate(all="ignore"):
+                    digits = max(np.median(np.log10(marked[live] / now)) / 2 / _REVIEW, 1e-3)
+                    remaining = np.sum(np.maximum(np.log10(now / target[live]), 0)) / 2 / digits
+                marked[live] = np.fmin(marked[live], now)
+                if iteration and precondition.review(iteration, digits, remaining):
                     before[:] = best[:] = np.inf
-                review += precondition.patience()
             guess = precondition(residual)
             energy = dot(guess, residual)
             done = ~(energy > target[live])

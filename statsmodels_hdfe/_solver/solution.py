@@ -25,6 +25,8 @@ class Design:
     blocks: Blocks
     columns: Columns
     rung: int
+    #: The projection of the fit that has just ended on these blocks, whose preconditioner may still serve.
+    last: Projection | None = None
 
     def fork(self) -> Design:
         """A design whose blocks change independently."""
@@ -63,17 +65,24 @@ class Solution:
     """Blocks that hold a linear predictor, weighted by its information.
 
     The regressors as given are, up to the effects, ``inv(transform)`` times ``demeaned``. ``information`` and
-    ``bread`` are in terms of ``demeaned``, where they are well conditioned.
+    ``bread`` are in terms of ``demeaned``, where they are well conditioned. ``settled`` says that the design's last
+    projection was at nearly this point.
     """
 
-    def __init__(self, design: Design, loss: Loss, settings: Demeaning, observed: bool = False) -> None:
+    def __init__(
+        self, design: Design, loss: Loss, settings: Demeaning, observed: bool = False, settled: bool = False
+    ) -> None:
         self.design, self.blocks, self.loss, self.settings = design, design.blocks, loss, settings
         self.blocks.run(_evaluate, loss, observed)
         # With some links a row's observed information is negative, which only the default method allows.
-        self.projection = (Projection if observed else projection)(self.blocks, settings, design.rung)
-        self.projection.reweigh()
+        self.projection = design.last or (Projection if observed else projection)(self.blocks, settings, design.rung)
+        self.projection.reweigh(slightly=loss.proportional and settled)
         self.transform = design.columns.transform
-        self.demeaned = Demeaned(self.projection.effects(regressors, len(self.transform), settings.tol))
+        # The errors of a projection average out over the rows, and on few rows more digits cost nothing.
+        self.tol = min(
+            settings.tol * float(np.clip((self.blocks.count() / 1e4) ** 1.5, 0.1, 1000)), max(settings.tol, 1e-3)
+        )
+        self.demeaned = Demeaned(self.projection.effects(regressors, len(self.transform), self.tol))
         self.capped = self.projection.capped
         try:
             self.bread = self._invert()

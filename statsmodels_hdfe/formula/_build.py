@@ -13,7 +13,7 @@ import patsy
 from .._data.frame import Frame, to_frame
 from .._data.labels import Labels
 from .._data.terms import Term, parse
-from .._data.variables import Specification, Variables, explain_empty
+from .._data.variables import Specification, Variables, explain_empty, threads_for
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, outside_level
 from ..settings import check_positive
@@ -123,21 +123,22 @@ def from_formula(
     extras: dict[str, Any],
     eval_env: Any = 0,
     max_design_size: float = MAX_DESIGN_SIZE,
+    demeaning: Any = None,
 ) -> Variables:
     """The variables that a formula names."""
     parts, frame, env = split(formula), Frame(to_frame(data), subset=subset), environment(eval_env)
     left, factors = Factor(parts.outcome, frame, env), parts.factors(frame, env)
     spec = Specification(left.inputs[0] if left.bare else left.code, [], formula=formula, clusters=parts.clusters)
-    variables = Variables(spec, frame)
+    variables = Variables(spec, frame, threads=threads_for(len(frame), demeaning))
     variables.add_effects(absorb, parts.effects)
     variables.add_extras(extras)
     for name in (name for term in parts.clusters for name in term.parts):
         frame.column(name)
 
     complete = np.ones(len(frame), bool)
-    for _, mask in variables.gaps():
-        complete &= ~mask
     if any(not factor.bare and factor.plan()["transforms"] for factor in (left, *factors.values())):
+        for _, mask in variables.gaps():
+            complete &= ~mask
         for factor in (left, *factors.values()):
             complete &= ~factor.absent(frame)
         for factor in (left, *factors.values()):
