@@ -97,15 +97,8 @@ def test_each_control_changes_what_it_claims(data):
     assert history(start="ols")["deviance"][0] != plain["deviance"][0]
     changes = -np.diff(history(stop="deviance")["deviance"]) / plain["deviance"][-1]
     assert changes[-1] <= 1e-8 < changes[-2]
-    assert (
-        len(
-            {
-                model.fit(tol=0.02, control=FitControl(stop=rule)).fit_history["iteration"]
-                for rule in ("step", "deviance")
-            }
-        )
-        == 2
-    )
+    tiny = smh.poisson(FORMULA, data.assign(y=data.y * 1e-12))
+    assert tiny.fit(control=FitControl(stop="deviance")).fit_history["iteration"] < tiny.fit().fit_history["iteration"]
     assert history(tol=1e-4)["iteration"] < plain["iteration"]
     assert history(min_ok=3)["iteration"] == plain["iteration"] + 2
     assert history(tighten=False)["inner"][0] > plain["inner"][0]

@@ -1,4 +1,4 @@
-"""Inputs on which similar tools have failed their users. Prediction, margins, clusters and slopes have their own files."""
+"""Inputs on which similar tools have failed. Those for prediction, margins, clusters and slopes are in their files."""
 
 import numpy as np
 import pandas as pd
@@ -67,8 +67,7 @@ def test_an_uncentred_polynomial(data, effects):
     results, expected = (
         fit(d, f"y ~ x1 + t + I(t**2) + I(t**3) {effects}") for d in (data, data.assign(t=data.t - 2000))
     )
-    if results.omitted:
-        pytest.fail("the cubic was taken for collinear")
+    assert not results.omitted
     close(results.fittedvalues, expected.fittedvalues, 1e-6)
     close(
         [results.params.iloc[-1], results.bse.iloc[-1], results.bse["x1"]],

@@ -20,6 +20,11 @@ class Labels:
     codes: Array
     levels: pd.Index
 
+    def compact(self) -> Labels:
+        """The same labels without the levels that no row has."""
+        present = np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels)) > 0
+        return Labels(np.append(np.cumsum(present) - 1, -1).astype(np.int32)[self.codes], self.levels[present])
+
     def take(self, rows: Array) -> Labels:
         """The labels of some rows, with the levels as before."""
         return Labels(self.codes[rows], self.levels)
@@ -32,7 +37,9 @@ def _compress(values: Array) -> tuple[Array, Array]:
         if high - low < 4 * len(values) and high < 2**62:
             shifted, seen = values.astype(np.int64, copy=False), np.zeros(high - low + 1, bool)
             shifted = shifted - low if low else shifted
-            seen[shifted] = True
+            seen[shifted[:: max(len(values) // (16 * len(seen)), 1)]] = True
+            if not seen.all():  # A sample often has every value of a short range.
+                seen[shifted] = True
             codes = shifted.astype(np.int32) if seen.all() else (np.cumsum(seen, dtype=np.int32) - 1).take(shifted)
             return codes, np.flatnonzero(seen) + low
     codes, levels = pd.factorize(values)
@@ -65,17 +72,20 @@ def cross(parts: Sequence[Labels]) -> Labels:
     """One label for each combination that occurs."""
     if len(parts) == 1:
         return parts[0]
-    missing = np.logical_or.reduce([part.codes < 0 for part in parts])
-    present = np.flatnonzero(~missing) if missing.any() else slice(None)
+    gaps = any(part.codes.min(initial=0) < 0 for part in parts)
+    present = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0)) if gaps else slice(None)
     codes, members = parts[0].codes[present], [np.arange(len(parts[0].levels))]
     for part in parts[1:]:
         size = max(len(part.levels), 1)
-        codes, pairs = _compress(codes * np.int64(size) + part.codes[present])
+        combined = codes * np.int64(size)
+        combined += part.codes[present]
+        codes, pairs = _compress(combined)
         members = [*(member[pairs // size] for member in members), pairs % size]
-    everywhere = np.full(len(missing), -1, np.int32)
-    everywhere[present] = codes
+    if gaps:
+        codes, found = np.full(len(parts[0].codes), -1, np.int32), codes
+        codes[present] = found
     levels = [part.levels for part in parts]
-    return Labels(everywhere, pd.MultiIndex(levels, members, names=[v.name for v in levels], verify_integrity=False))
+    return Labels(codes, pd.MultiIndex(levels, members, names=[v.name for v in levels], verify_integrity=False))
 
 
 def _positions(levels: pd.Index, labels: Labels) -> Array:

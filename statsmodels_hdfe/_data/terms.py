@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import ast
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -57,16 +55,10 @@ class _Parser:
             self.fail(repr(token))
 
     def quoted(self) -> str:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                name = ast.literal_eval(self.tokens[-1])
-        except (SyntaxError, ValueError):
-            name = None
-        if not isinstance(name, str):
+        token = self.tokens[-1]
+        if len(token) < 2 or token[0] not in "'\"":
             self.fail("a name in quotes")
-        self.tokens.pop()
-        return name
+        return re.sub(r"""\\(['"\\])""", r"\1", self.tokens.pop()[1:-1])
 
     def name(self, depth: int = 0) -> str:
         token = self.tokens[-1]

@@ -169,7 +169,7 @@ def from_arrays(endog: Any, exog: Any, absorb: Any, extras: dict[str, Any]) -> V
         exog = np.asarray(exog)
     given = [] if exog is None else split_columns(exog)
     x = [numeric(frame.align(column, "exog"), getattr(column, "name", None) or "exog") for column in given]
-    names = [getattr(column, "name", None) for column in given]
+    names: list[Any] = [getattr(column, "name", None) for column in given]
     names = _default_names(x) if None in names else names
     if len(set(names)) < len(names):
         raise DataError(f"exog has two columns named {max(names, key=names.count)!r}. Rename one.")

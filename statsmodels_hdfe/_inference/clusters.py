@@ -102,8 +102,12 @@ def _cluster_range(block: Block, way: Way) -> tuple[bool, Array, Array]:
     clusters += way.leads(block) * block.key << 32  # Blocks may number the lead's levels apart.
     low, high = np.full(kernels.size, 2**62), np.full(kernels.size, -1)
     for codes in kernels.codes:
-        np.minimum.at(low, codes, clusters)
-        np.maximum.at(high, codes, clusters)
+        # A few rows nearly always show that an effect is not nested.
+        for rows in (slice(2000), slice(None)):
+            np.minimum.at(low, codes[rows], clusters[rows])
+            np.maximum.at(high, codes[rows], clusters[rows])
+            if (low[codes[rows]] < high[codes[rows]]).any():
+                break
     return within, low, high
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -36,8 +35,7 @@ class Terms:
 
     def change(self, move: Array) -> Array:
         """How much each term changes. A trial step may leave the domain, which gives NaN."""
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             try:
                 return np.asarray(self.loglike(self.params + move), dtype=float) - self.centre
             except (ArithmeticError, ValueError):
@@ -61,7 +59,7 @@ class Terms:
         return good or step
 
     def _extrapolate(self, quotient: Callable[[float], Array], floor: float) -> tuple[Array, float]:
-        """Richardson's limit of a quotient whose error is even in the step, and its error relative to it or ``floor``."""
+        """Richardson's limit of a quotient whose error is even in the step, and its error over it plus ``floor``."""
         above: list[Array] = []
         best, least = quotient(1.0), np.inf
         for level in range(_MOST_LEVELS):

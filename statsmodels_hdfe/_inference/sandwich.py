@@ -113,10 +113,9 @@ class Sandwich:
         self._count({way.name: count for way, (count, _) in zip(self.ways, meats)})
         common = self._grouped_factor(min(self.sizes.values()), blocks)
         own = self.options.small_sample == "statsmodels"
-        return sum(
-            (-1) ** (len(ways) + 1) * (self._grouped_factor(count, None) if own else common) * meat
-            for ways, (count, meat) in zip(subsets, meats)
-        )
+        factors = [self._grouped_factor(count, None) if own else common for count, _ in meats]
+        terms = [(-1) ** (len(ways) + 1) * factor * meat for ways, factor, (_, meat) in zip(subsets, factors, meats)]
+        return np.sum(terms, axis=0)
 
     def _dyadic(self, blocks: Blocks, scores: Pick) -> Array:
         """Pairs of rows that share an entity. The sums by entity count those that share both twice."""

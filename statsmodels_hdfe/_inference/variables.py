@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.frame import Frame, numeric, split_columns, to_pandas
+from .._data.frame import Frame, is_text, numeric, split_columns, to_pandas
 from .._data.labels import Labels, encode
 from .._data.terms import Term
 from .._data.variables import Specification, refuse
@@ -58,6 +58,13 @@ class Lookup:
 
     def ways(self, groups: Any) -> list[Way]:
         """The ways of clustering in a ``groups`` argument."""
+        if (
+            isinstance(groups, list | tuple)
+            and len(groups) == len(self.frame)
+            and is_text(groups)
+            and groups[0] not in self.frame
+        ):
+            groups = np.array(groups)
         items = groups if isinstance(groups, list) and groups and isinstance(groups[0], Term) else split_columns(groups)
         named, ways = [item for item in items if isinstance(item, str | Term)], []
         for term in cluster_terms(self.frame, self.spec, named):

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._kernels.plain import reciprocal
+from .._sample.graph import active_levels
 from .._solver.blocks import Block, Pick
 from .._solver.reduced import inverse_root
 from .._solver.solution import Demeaned, Solution
@@ -25,7 +26,7 @@ MAX_WORK = 2 * 10**9
 def dense_root(solution: Solution, purpose: str, remedy: str, columns: int | None = None) -> Array:
     """The root of the inverse of S, unless the work with ``columns``, by default its levels, is above the limits."""
     rows = solution.blocks.count()
-    levels = int(np.count_nonzero(solution.blocks.total(lambda block: block.kernels.tally(np.ones(len(block.rows))))))
+    levels = int(active_levels(solution.blocks).sum())
     columns = levels if columns is None else columns
     if levels > MAX_LEVELS or rows * columns > MAX_WORK:
         raise SizeError(

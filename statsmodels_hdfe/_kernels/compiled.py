@@ -10,7 +10,7 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from .._typing import Array
-from .plain import Kernels
+from .plain import Kernels, dot
 
 _VECTOR, _MATRIX = (types.Array(types.float64, ndim, "C", readonly=True) for ndim in (1, 2))
 _OUT, _OUT_MATRIX = types.float64[::1], types.float64[:, ::1]
@@ -19,7 +19,7 @@ _NODES, _CODES = (types.Array(types.int32, ndim, "C", readonly=True) for ndim in
 # Rows handled together, so that a second pass finds them in the cache.
 _TILE = 512
 # With more columns than this BLAS forms their inner products faster.
-_NARROW = 96
+_NARROW = 64
 
 # Indices are cast to unsigned types throughout, which spares numba's test for negative ones.
 # A loop that both stores and sums is vectorised or not according to where its arrays lie in memory. So that the bits
@@ -246,6 +246,23 @@ def _diagonals(starts: Array, codes: Array, w: Array, inverse: Array, diagonal: 
                 diagonal[level] += weight * (1.0 - weight * inverse[g])
 
 
+@_kernel(_MATRIX, _MATRIX, _OUT)
+def _dots(a: Array, b: Array, out: Array) -> None:
+    for j in range(a.shape[0]):
+        u, v, total = a[j], b[min(j, b.shape[0] - 1)], 0.0
+        for i in range(u.size):
+            total += u[i] * v[i]
+        out[j] = total
+
+
+@_kernel(_OUT_MATRIX, _VECTOR, _MATRIX, _VECTOR, reorder=False)
+def _blend(y: Array, a: Array, x: Array, b: Array) -> None:
+    for j in range(y.shape[0]):
+        u, v, p, q = y[j], x[j], a[j], b[j]
+        for i in range(u.size):
+            u[i] = p * u[i] + q * v[i]
+
+
 @_kernel(_NODES, _NODES, types.int32[::1])
 def _link(a: Array, b: Array, parent: Array) -> None:
     for i in range(a.size):
@@ -331,8 +348,12 @@ class CompiledKernels(Kernels):
 
     def moments(self, columns: Array, score: Array) -> tuple[Array, Array, Array]:
         count = len(columns)
-        if not self._fused or count > _NARROW:
+        if not self._fused:
             return super().moments(columns, score)
+        if count > _NARROW:
+            centered = self.residuals(columns, np.zeros((count, self.size)))
+            cross = np.vstack([self.crossed(centered)[0], self.moments(columns[:0], score)[0]])
+            return cross, dot(centered, score), self.gram(centered, self.weights)
         cross, moment, gram = np.zeros((count + 1, self.size)), np.zeros(count), np.zeros((count + 1, count + 3))
         _moments(*self._weighted(), _floats(columns), _floats(score), self._longest, cross, moment, gram)
         return cross, moment, _mirrored(gram)
@@ -373,6 +394,16 @@ class CompiledKernels(Kernels):
         out = np.zeros((len(columns) + 1, len(columns) + 3))
         _gram(_floats(columns), _floats(weights), columns.shape[1], out)
         return _mirrored(out)
+
+    @staticmethod
+    def dots(a: Array, b: Array) -> Array:
+        out = np.empty(len(a))
+        _dots(_floats(a), _floats(b), out)
+        return out
+
+    @staticmethod
+    def blend(y: Array, a: Array, x: Array, b: Array) -> None:
+        _blend(y, _floats(a), _floats(x), _floats(b))
 
     @staticmethod
     def link(a: Array, b: Array, size: int) -> Array:

@@ -51,7 +51,9 @@ class Kernels:
         self.starts, self.codes, self.size, self.values, self.basis = starts, codes, size, values, basis
         self.rows = codes.shape[1]
         self.lengths = np.diff(starts)
-        self.weights = self.inverse = self.orthogonal = np.empty(0)
+        self.weights: Array = np.empty(0)
+        self.orthogonal: Any = np.empty(0)
+        self.inverse: Any = np.empty(0)
         # Shared with every reweighted copy.
         self._built: dict[str, Any] = {}
         self._weighted_forms: dict[str, Any] = {}
@@ -83,6 +85,12 @@ class Kernels:
         for codes in self.codes if term is None else self.codes[term : term + 1]:
             total += np.bincount(codes, v, self.size)
         return total
+
+    def counts(self) -> Array:
+        """The rows in each level."""
+        if "counts" not in self._built:
+            self._built["counts"] = self.tally(np.ones(self.rows))
+        return self._built["counts"]
 
     def group_sum(self, v: Array) -> Array:
         """The sum of ``v`` in each group."""
@@ -232,15 +240,29 @@ class Kernels:
         count, rows = columns.shape
         if count <= 3:
             return np.einsum("in,jn->ij", columns * weights, columns)
-        total = np.zeros((count, count))
-        # BLAS starts no threads of its own for products this small, unless there are very many columns.
-        tile = 250_000 // count**2 if count <= 40 else 8192
+        if count > 40 and weights.min(initial=0) >= 0:  # A product with its own transpose takes half the work.
+            scaled = columns * np.sqrt(weights)
+            return scaled @ scaled.T
+        # BLAS starts no threads of its own for products this small.
+        total, tile = np.zeros((count, count)), max(250_000 // count**2, 128)
         whole = rows - rows % tile
         for part, w in ((columns[:, :whole], weights[:whole]), (columns[:, whole:], weights[whole:])):
             if len(w):
                 left, right = (v.reshape(count, -1, min(tile, len(w))) for v in (part * w, part))
                 total += (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0)
         return total
+
+    @staticmethod
+    def dots(a: Array, b: Array) -> Array:
+        """The inner product of each row of ``a`` with that row of ``b``, or with its only row."""
+        return dot(a, b)
+
+    @staticmethod
+    def blend(y: Array, a: Array, x: Array, b: Array) -> None:
+        """Set each row of ``y`` to its ``a`` times itself plus its ``b`` times that row of ``x``."""
+        if (a != 1).any():
+            y *= a[:, None]
+        y += x if (b == 1).all() else b[:, None] * x
 
     @staticmethod
     def link(a: Array, b: Array, size: int) -> Array:

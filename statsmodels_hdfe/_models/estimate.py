@@ -50,7 +50,6 @@ class Estimate:
 
     params: Array
     coef: Array
-    lead: int | None
     loss: Loss
     run: Run
     converged: bool
@@ -60,7 +59,8 @@ class Estimate:
 def _show(newton: Newton) -> Callable[[Iteration], None]:
     print(f"{'Iteration':>9} {'Deviance':>16} {'Step':>10} {'Length':>7} {'Inner':>6} {'Seconds':>8}", flush=True)
     return lambda it: print(
-        f"{len(newton.history):9d} {it.deviance:16.9g} {it.step:10.3e} {it.length:7.3f} {it.inner:6d} {it.seconds:8.2f}",
+        f"{len(newton.history):9d} {it.deviance:16.9g} {it.step:10.3e} {it.length:7.3f} {it.inner:6d}",
+        f"{it.seconds:8.2f}",
         flush=True,
     )
 
@@ -115,9 +115,7 @@ def estimate(
         )
     design.last, design.rung = newton.projection, newton.projection.preconditioner.rung
     params, coef = columns.back(newton.beta, newton.coef)
-    return Estimate(
-        params, coef, design.blocks.layout.lead, newton.loss, run, converged and not newton.running, newton.history
-    )
+    return Estimate(params, coef, newton.loss, run, converged and not newton.running, newton.history)
 
 
 def at_slopes(design: Design, loss: Loss, settings: Demeaning, params: Any) -> Array:

@@ -279,7 +279,7 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
         terms = Terms(self.loglikeobs, params)
         if len(terms.centre) != self.n_groups:
             raise HDFEError(
-                f"The likelihood has {len(terms.centre):,} terms, but must have one for each of {self.n_groups:,} groups."
+                f"The likelihood has {len(terms.centre):,} terms, not one for each of {self.n_groups:,} groups."
             )
         return terms
 
@@ -300,11 +300,11 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
         ways = []
         for way in Lookup(self._frame, self._spec, self._rows).ways(clusters):
             codes = np.zeros(self.n_groups, np.int32)
-            codes[self.groups] = way.codes
+            codes[self.groups] = np.asarray(way.codes)
             split = np.unique(self.groups[codes[self.groups] != way.codes])
             if split.size:
                 raise DataError(
-                    f"{counted(split.size, 'group')}, such as {self.group_labels[split[0]]!r}, straddle the clusters of "
+                    f"{counted(split.size, 'group')}, such as {self.group_labels[split[0]]!r}, straddle "
                     f"{way.name!r}. Cluster on something that is constant within each group."
                 )
             ways.append(Way(way.name, way.size, codes=codes))

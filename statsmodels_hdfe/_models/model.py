@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.tools.sm_exceptions import DomainWarning
 
-from .._data.variables import EXTRAS, MISSING, Variables, complete_rows, explain_empty, from_arrays
+from .._data.variables import EXTRAS, MISSING, USED, Variables, complete_rows, explain_empty, from_arrays
 from .._inference.options import Options, parse_options
 from .._solver.blocks import Blocks, Pick
 from .._solver.losses import Power
@@ -20,7 +18,7 @@ from .._solver.newton import Newton
 from .._solver.solution import Design
 from .._solver.source import Source
 from .._typing import Array
-from ..exceptions import DataError, HDFEError, check_keywords, counted
+from ..exceptions import DataError, HDFEError, check_keywords
 from ..settings import Demeaning, FitControl, Separation, check_flag
 from .estimate import Driver, Run, estimate
 from .outcomes import check_outcome, loss_of, own_family
@@ -78,7 +76,7 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
             blocks, variables.spec, self._loss, self.separation, drop_singletons, FitControl()
         )
         self._columns: Array | None = store(self._sample, variables, status, source, blocks)
-        self._extras = {name: values[status == 0] for name, values in variables.extras.items()}
+        self._extras = {name: values[status == USED] for name, values in variables.extras.items()}
         self._design: Design | None = design
         self._derive()
         self._sample.announce()
@@ -115,13 +113,15 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         exog: Any = columns.T
         if sample.spec.labelled:
             index = (
-                None if rows is None else rows.frame.index[rows.status == 0] if rows.status.any() else rows.frame.index
+                None
+                if rows is None
+                else rows.frame.index[rows.status == USED]
+                if rows.status.any()
+                else rows.frame.index
             )
             endog = pd.Series(endog, index, name=sample.spec.outcome, copy=False)
             exog = pd.DataFrame(exog, endog.index, sample.names, copy=False)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DomainWarning)  # The line search keeps the means in their domain.
-            GLM.__init__(self, endog, exog, self._family, hasconst=False, **self._extras)
+        GLM.__init__(self, endog, exog, self._family, hasconst=False, **self._extras)
         self.__dict__.pop("_tmp_like_exog", None)
         self.k_constant = self.data.k_constant = int(sample.has_constant)
         self.data.const_idx = kept.index(sample.constant) if sample.constant in kept else None
@@ -214,11 +214,9 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         return model
 
     def _refuse_collinear(self, control: FitControl) -> None:
-        if self._sample.omitted and not control.drop_collinear:
-            raise DataError(
-                f"{counted(len(self._sample.omitted), 'regressor')} cannot be estimated: {listed(list(self._sample.omitted))}. "
-                "Leave them out, or use drop_collinear=True."
-            )
+        names = list(self._sample.omitted)
+        if names and not control.drop_collinear:
+            raise DataError(f"Cannot estimate {listed(names)}. Leave that out, or use drop_collinear=True.")
 
     def _options(self, cov_type: Any, cov_kwds: Any) -> Options:
         return parse_options(cov_type, cov_kwds, self._sample.spec.clusters, self._small_sample)

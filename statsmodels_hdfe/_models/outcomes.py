@@ -22,6 +22,7 @@ def own_family(family: Any) -> Any:
     if not isinstance(family, families.Family | None):
         raise HDFEError(f"family must be an instance such as sm.families.Binomial(); got {family!r}.")
     family = families.Gaussian() if family is None else copy.copy(family)
+    family.safe_links = [*family.safe_links, type(family.link)]  # The line search keeps the means in their domain.
     if isinstance(family, families.Binomial):
         family.n = 1
     return family

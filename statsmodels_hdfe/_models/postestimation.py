@@ -29,13 +29,16 @@ class PostEstimation:
     _model: Any
     _fit: Estimate
     _kept: dict[str, Any]
-    _solution: Solution
     _require: Any
     _linear_predictor: Any
     family: Any
     scale: float
     use_t: bool
     df_resid: float
+
+    @property
+    def _solution(self) -> Solution:
+        raise NotImplementedError
 
     def _variance(self) -> Variance:
         raise NotImplementedError
@@ -188,7 +191,7 @@ class PostEstimation:
             shares = np.ones(len(value)) if agg_weights is None else np.asarray(agg_weights, float)
             if shares.shape != value.shape:
                 raise HDFEError(f"agg_weights must have {len(value):,} values; got the shape {shares.shape}.")
-            shares, known = shares / shares.sum(), known.all(keepdims=True)
+            shares, known = shares / shares.sum(), np.array([known.all()])
             combine = sparse.csr_array((shares * (1.0 if loss is None else loss.slopes(value)[0]))[None][known])
             value, loss, index = np.array([shares @ (value if loss is None else loss.mean(value))]), None, None
         variance = np.full(len(value), np.nan)

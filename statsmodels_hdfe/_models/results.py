@@ -62,7 +62,9 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
         The expectile that was fitted.
     """
 
-    _transient = ("_state", "_separation")
+    _transient: tuple[str, ...] = ("_state", "_separation")
+    _state: Any = None
+    _separation: Any = None
 
     def __init__(self, model: Any, fit: Estimate, design: Design, sandwich: Sandwich, use_t: bool | None) -> None:
         solution, control = Solution(design, fit.loss, model.demeaning, settled=fit.converged), fit.run.control
@@ -83,7 +85,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
             self._drop_rows("Fit with FitControl(keep_data=True).")
         elif not control.keep_demeaned and model._sample.stored is not None:
             self._linear_predictor()
-            self._state = model._design = None  # type: ignore[assignment]
+            self._state = model._design = None
 
     @staticmethod
     def _sandwich_for(model: Any, options: Options, run: Run) -> Sandwich:
@@ -141,7 +143,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
     @property
     def _solution(self) -> Solution:
         """The blocks at the estimate, rebuilt if they were freed or the results were loaded."""
-        if getattr(self, "_state", None) is None:
+        if self._state is None:
             design = self._model._blocks()
             design.blocks.run(_place, self._eta)
             if self._fit.run.expectile is not None:
@@ -169,7 +171,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
             self._effects(), self._free()
         self._sandwich = replace(self._sandwich, ways=(), time=None)
         self._model, self._eta, self._t = self._model._stripped(why), None, self.use_t
-        self._state = self._separation = None  # type: ignore[assignment]
+        self._state = self._separation = None
         self._derive()
 
     def remove_data(self) -> None:
@@ -237,7 +239,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
     @property
     def separation(self) -> SeparationResults:
         """What the separation check found."""
-        if getattr(self, "_separation", None) is None:
+        if self._separation is None:
             model, sample = self._model, self._model._sample
             self._separation = SeparationResults(
                 sample.spec, sample.rows, model._loss, model.separation, sample.screening, sample.tainted_note()

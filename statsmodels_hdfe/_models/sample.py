@@ -172,13 +172,14 @@ def prepare(
     initial, total = blocks.fork(), blocks.count()
     work = Workspace(blocks, range(len(spec.names)), control.collinear_tol)
     screening, ready = screen(work, loss, separation, singletons)
-    nobs, wnobs = blocks.total(lambda block: (len(block.rows), block.freq().sum()))
+    nobs, wnobs = blocks.total(
+        lambda block: (len(block.rows), len(block.rows) if block.source.freq is None else block.freq().sum())
+    )
     if not nobs:
         levels = count_absorbed(initial).levels
         alone = [term.name for term, size in zip(spec.terms, levels) if size == total > 1]
-        cause = (
-            f"{screening.separated:,} are separated and {screening.singletons:,} are singletons. Absorb coarser effects"
-        )
+        cause = f"{screening.separated:,} are separated and {screening.singletons:,} are singletons. "
+        cause += "Absorb coarser effects, or leave out a regressor that predicts the outcome perfectly"
         if alone:
             cause = f"the effect {alone[0]!r} has a level for every row. If it is continuous, use it as a regressor"
         raise DataError(f"No rows are left of {total:,}: {cause}.")
@@ -203,8 +204,12 @@ def store(sample: Sample, variables: Variables, status: Array, source: Source, b
     keep, kept = mark_dropped(status, blocks), sample.selection.kept
     exog = np.empty((len(kept), sample.nobs))
     x = [exog[kept.index(j)] if j in kept else np.empty(sample.nobs) for j in range(len(source.x))]
-    jobs: list[Any] = [partial(source.take, keep, x), partial(np.cumsum, keep, dtype=np.int32)]
-    jobs += [partial(_copy_rows, given, keep, column) for given, column in zip(source.x, x)]
+    rows: Any = slice(None) if sample.nobs == len(keep) else keep
+    jobs: list[Any] = [
+        partial(source.take, keep, x),
+        partial(np.cumsum, keep[: len(keep) * (rows is keep)], dtype=np.int32),
+    ]
+    jobs += [partial(_copy_rows, given, rows, column) for given, column in zip(source.x, x)]
     used, places, *_ = in_threads(lambda job: job(), jobs, blocks.threads if len(blocks.items) > 1 else 1)
     others = np.flatnonzero(~keep)
     sample.stored = Rows(variables.frame, status, used, source.take(others, [x[others] for x in source.x]))
@@ -214,10 +219,13 @@ def store(sample: Sample, variables: Variables, status: Array, source: Source, b
     return exog
 
 
-def _copy_rows(given: Array, keep: Array, out: Array) -> None:
-    out[:] = given[keep]
+def _copy_rows(given: Array, rows: Any, out: Array) -> None:
+    out[:] = given[rows]
 
 
 def _renumber(block: Block, source: Source, places: Array) -> None:
-    block.source, block.rows = source, np.subtract(places.take(block.rows), 1, dtype=np.intp)
+    """Point the block at the rows used. ``places`` counts them up to each row, and is empty if none was dropped."""
+    block.source = source
+    if len(places):
+        block.rows = np.subtract(places.take(block.rows), 1, dtype=np.intp)
     block.note(gone=())

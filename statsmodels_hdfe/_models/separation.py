@@ -82,7 +82,7 @@ class SeparationResults:
 
     @cached_property
     def r2(self) -> float:
-        """R² of the certificate on the regressors and effects, by a regression of its own. NaN if nothing is separated."""
+        """R² of the certificate on the regressors and effects, by its own regression. NaN if no row is separated."""
         if not self._z.any():
             return np.nan
         total = np.sum((self._z - self._z.mean()) ** 2)

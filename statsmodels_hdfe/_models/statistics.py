@@ -35,7 +35,10 @@ def _deviance(block: Block, family: Any) -> float:
 
 
 def _pearson(block: Block, family: Any) -> float:
-    return dot(weights_of(block), (block.y - block.mean) ** 2 / family.variance(_mean(block, family)))
+    squares = (block.y - block.mean) ** 2
+    if not isinstance(family, families.Gaussian):
+        squares /= family.variance(_mean(block, family))
+    return squares.sum() if block.source.weights is None else dot(weights_of(block), squares)
 
 
 def _exposure(block: Block, top: float) -> Array:
@@ -52,12 +55,15 @@ class FitStatistics:
     _model: Any
     _fit: Estimate
     _kept: dict[str, Any]
-    _solution: Solution
     family: Any
     scale: float
     nobs: int
     df_model: float
     df_resid: float
+
+    @property
+    def _solution(self) -> Solution:
+        raise NotImplementedError
 
     def _total(self, name: str, operation: Any, *arguments: Any) -> float:
         if name not in self._kept:

@@ -132,7 +132,8 @@ def averages(
         if point is None:
             values, gradient = (np.sum(part, axis=0) for part in zip(*blocks.run(_overall, target)))
         else:
-            values, gradient, bends = target.sums(point, np.ones(1))
+            with np.errstate(all="ignore"):
+                values, gradient, bends = target.sums(point, np.ones(1))
             values, gradient = values * total, gradient * total
             blocks.run(_through_mean, bends)
         own = np.zeros((len(values), len(values)))

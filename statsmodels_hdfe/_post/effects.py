@@ -15,7 +15,6 @@ from .._kernels import Kernels
 from .._sample.graph import active_levels, components
 from .._sample.rank import weigh_all
 from .._solver.blocks import Block, Blocks, Pick
-from .._solver.columns import Columns
 from .._solver.projection import Projection
 from .._solver.solution import Design
 from .._solver.source import orthonormal
@@ -45,7 +44,7 @@ def lead_levels(block: Block) -> Array:
 
 def _linear(block: Block, slopes: Array, coef: Array) -> Array:
     total = block.kernels.gather(coef)
-    for j in np.flatnonzero(slopes):
+    for j in np.flatnonzero(slopes).tolist():
         total += slopes[j] * block.raw([j])[0]
     return total
 
@@ -104,8 +103,8 @@ def free_directions(
     blocks.run(weigh_all)
     projection = Projection(blocks, Demeaning(), design.rung)
     projection.reweigh()
-    coef, slopes = random.uniform(-1, 1, projection.size), np.zeros(count)
-    coef -= projection.effects(lambda block, coef=coef.copy(): block.kernels.gather(coef)[None], 1, 1e-12)[0]  # type: ignore[misc]
+    start, slopes = random.uniform(-1, 1, projection.size), np.zeros(count)
+    coef = start - projection.effects(lambda block: block.kernels.gather(start)[None], 1, 1e-12)[0]
     effects, omitted = coefficients(blocks, sizes, slopes, coef, free=True), np.setdiff1d(np.arange(count), kept)
     if not omitted.size:
         return effects, None
@@ -115,8 +114,7 @@ def free_directions(
         high + low > 1e-6, high + low, np.maximum(np.abs(high), 1)
     )
     blocks.run(_set_score, partial(_linear, slopes=slopes.copy(), coef=np.zeros(projection.size)))
-    columns: Columns = design.columns
-    beta, coef = columns.back(*projection.regress(1e-12))
+    beta, coef = design.columns.back(*projection.regress(1e-12))
     slopes[list(kept)] = -beta
     return effects, coefficients(blocks, sizes, slopes, -coef, free=True)
 
@@ -130,7 +128,7 @@ def _pair_components(blocks: Blocks, sizes: Sequence[int], pair: tuple[int, int]
     layout = blocks.layout
     first = {term.effect: k for k, term in enumerate(layout.terms) if term.column == 0}
     term, *other = (first[effect] for effect in pair if effect != layout.lead)
-    labels, found = components(blocks, term, *other), []
+    labels, found = components(blocks, active_levels(blocks), term, other[0] if other else None), []
     for effect in pair:
         if effect == layout.lead:
             found.append(np.zeros(sizes[effect], int))
@@ -160,7 +158,7 @@ def normalise(fit: Coefficients, blocks: Blocks, levels: Sequence[pd.Index]) -> 
 
 def as_series(fit: Coefficients, spec: Specification) -> dict[str, pd.Series]:
     """Each set of coefficients by its sorted levels."""
-    series = {}
+    series: dict[str, pd.Series] = {}
     for term, levels, table in zip(spec.terms, spec.levels, fit.tables):
         order = sort_order(levels)
         order = order[~np.isnan(table[order, 0])]

@@ -34,7 +34,7 @@ def _axes(ax: Any, count: int) -> list[Any]:
 def _ticks(ax: Any, places: Sequence[Any], labels: Sequence[Any]) -> None:
     texts = [_text(label) for label in labels]
     crowded = sum(len(text) + 2 for text in texts) > 45
-    ax.set_xticks(places, texts, rotation=60 * crowded, ha="right" if crowded else "center", rotation_mode="anchor")
+    ax.set_xticks(places, texts, rotation=90 * crowded)
 
 
 def plot_coefficients(table: pd.DataFrame, names: Any, reference: Any, eform: bool, alpha: float, ax: Any) -> Any:

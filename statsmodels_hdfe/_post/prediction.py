@@ -164,7 +164,7 @@ def variances(variance: Variance, source: Source, kept: Sequence[int], rows: New
     lead, others = empty, [empty]
     for index, effect in enumerate(source.effects):
         basis, codes = effect.basis, effect.codes if rows is None else np.maximum(rows.codes[index], 0)
-        own = (
+        own: Any = (
             basis
             if rows is None or effect.transform is None
             else np.einsum("nij,in->jn", effect.transform[codes], rows.columns[index])

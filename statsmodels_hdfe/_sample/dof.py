@@ -39,14 +39,14 @@ def count_absorbed(blocks: Blocks) -> Absorbed:
     active, first = active_levels(blocks), {t.effect: k for k, t in enumerate(layout.terms) if t.column == 0}
     levels = [0] * (len(first) + 1)
     levels[layout.lead] = blocks.total(lambda block: len(block.levels))
-    for effect, k in first.items():
-        levels[effect] = int(active[layout.terms[k].span].sum())
+    for index, k in first.items():
+        levels[index] = int(active[layout.terms[k].span].sum())
     redundant = [0] * len(levels)
     for place, later in enumerate(layout.intercepts):
         for earlier in layout.intercepts[:place]:
             term, *other = (first[effect] for effect in (earlier, later) if effect != layout.lead)
             span = layout.terms[term].span
-            found = len(np.unique(components(blocks, term, *other)[span][active[span]]))
+            found = len(np.unique(components(blocks, active, term, other[0] if other else None)[span][active[span]]))
             redundant[later] = max(redundant[later], found)
     if not layout.sloped:
         return Absorbed(tuple(levels), tuple(levels), tuple(redundant), len(levels) < 3)

@@ -58,7 +58,7 @@ def _probe_effects(work: Workspace, paired: bool) -> tuple[bool, bool, bool]:
             break
     active = active_levels(blocks)
     moving = sum(np.ptp(null[term.span][active[term.span]]) > _VANISHED for term in layout.terms) if paired else 2
-    return False, moving < 2, easy
+    return False, bool(moving < 2), easy
 
 
 def _extremes(block: Block) -> Array:

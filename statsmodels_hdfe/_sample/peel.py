@@ -41,12 +41,19 @@ class _Peeler:
 
     def __init__(self, block: Block, rule: tuple[bool, bool]) -> None:
         self.kernels, self.rule, self.rounds = block.kernels, rule, 0
-        size = np.ones(len(block.rows)) if block.source.freq is None else 1.0 + (block.freq() > 1)
-        self.counts = (size, size * block.side)
+        self.side, self.size = block.side, None if block.source.freq is None else 1.0 + (block.freq() > 1)
+        tilt = block.side.astype(float) if self.size is None else self.size * block.side
         self.codes = [block.kernels.codes[k] for k in block.layout.constants]
         self.alive = np.ones(len(block.rows), bool)
-        self.groups = np.array([self.kernels.group_sum(v) for v in self.counts]) if block.layout.lead_constant else None
+        sizes = self.kernels.lengths if self.size is None else self.kernels.group_sum(self.size)
+        self.groups = np.array([sizes, self.kernels.group_sum(tilt)]) if block.layout.lead_constant else None
+        counts = self.kernels.counts() if self.size is None else self.kernels.tally(self.size)
+        self.tallies = np.array([counts, self.kernels.tally(tilt) if tilt.any() else 0 * counts])
         self.index: list[tuple[Array, Array]] = []
+
+    def _counts(self, rows: Array) -> tuple[Array, Array]:
+        size = np.ones(len(rows)) if self.size is None else self.size[rows]
+        return size, size * self.side[rows]
 
     def _rows_of(self, levels: Array) -> Array:
         if not levels.size:
@@ -72,8 +79,8 @@ class _Peeler:
         self.alive[rows] = False
         if self.groups is not None:
             touched = np.searchsorted(starts, rows, "right") - 1
-            for tally, counts in zip(self.groups, self.counts):
-                np.subtract.at(tally, touched, counts[rows])
+            for tally, counts in zip(self.groups, self._counts(rows)):
+                np.subtract.at(tally, touched, counts)
             touched = np.arange(len(starts) - 1) if self.rounds == 1 else np.unique(touched)
             more = _ranges(starts, touched[_doomed(self.groups[:, touched], *self.rule)])
             rows = np.concatenate([rows, more[self.alive[more]]])
@@ -83,14 +90,14 @@ class _Peeler:
             touched, codes = np.unique(codes, return_inverse=True)
         else:
             touched = np.arange(self.kernels.size)
-        losses = [np.bincount(codes, np.tile(v[rows], len(self.codes)), len(touched)) for v in self.counts]
+        losses = [np.bincount(codes, np.tile(v, len(self.codes)), len(touched)) for v in self._counts(rows)]
         hit = losses[0] > 0
         return touched[hit], np.array(losses)[:, hit]
 
 
 def _open(block: Block, rule: tuple[bool, bool]) -> Array:
     block.note(peeler=_Peeler(block, rule))
-    tallies = np.array([block.kernels.tally(v) for v in block.notes["peeler"].counts])
+    tallies = block.notes["peeler"].tallies.copy()
     for k, term in enumerate(block.layout.terms):
         tallies[:, term.span] *= k in block.layout.constants
     return tallies

@@ -72,7 +72,7 @@ def select(work: Workspace, control: FitControl, ready: bool, initial: Blocks | 
         before = independent if initial is None else Workspace(initial, work.indices, work.tol).reduce(interior=False)
         for j in np.flatnonzero(~independent):
             selection.omitted[work.indices[j]] = "separated" if before[j] else "collinear"
-        involved = {k for j in np.flatnonzero(before & ~independent) for k in work.involved(j)}
+        involved = {k for j in np.flatnonzero(before & ~independent).tolist() for k in work.involved(j)}
         selection.tainted = sorted(involved & set(selection.kept))
     columns = work.columns
     columns.select(work.blocks, independent)

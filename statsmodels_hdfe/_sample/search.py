@@ -90,7 +90,7 @@ def _remainder(block: Block, beta: Array, coef: Array) -> tuple[float, float]:
 
 
 def _acquit(block: Block, error: float, margin: float) -> Array:
-    """Clear the suspects on which the remainder has the wrong sign, and flag those on which it clearly has the right."""
+    """Clear the suspects whose remainder has the wrong sign, and flag those where it clearly has the right one."""
     z, suspects = block.side * block.notes["certificate"], block.notes["suspects"]
     flagged = suspects & (z > np.maximum(margin * error, 0.01 * np.abs(block.step)))
     wrong = suspects & (z < -error)
@@ -146,7 +146,7 @@ def search(span: Span) -> bool | None:
             failing, suspects, unsettled = add(blocks.run(_suspect))
             if not failing and not span.projection.capped:
                 return True
-        ripe = suspects and (suspects == unsettled or suspects == before or iteration % 4 == 3 and iteration > 8)
+        ripe = suspects and (suspects in (unsettled, before) or iteration % 4 == 3 and iteration > 8)
         before = suspects
         if not newton.advance():
             break

@@ -29,7 +29,7 @@ class _Problem:
         self.inverse = np.concatenate([reciprocal(part.power(2).T @ weights, 1e-300) for part in parts])
         self.everything = range(len(parts))
 
-    def fitted(self, coef: Array) -> Array:
+    def fitted(self, coef: Array) -> Any:
         return sum(part @ coef[span] for part, span in zip(self.parts, self.spans))
 
     def gradient(self, residual: Array) -> Array:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ class Block:
         """Regressors as given."""
         out = np.empty((len(columns), len(self.rows)))
         for row, j in zip(out, columns):
-            self.source.x[j].take(self.rows, out=row, mode="wrap")
+            row[:] = self.source.x[j][self.rows]
         return out
 
     def park(self) -> None:
@@ -109,15 +110,18 @@ class Block:
         self.notes = {**self.notes, **values}
 
 
-def add(parts: Sequence[Any]) -> Any:
+def _accumulate(total: Any, part: Any, own: bool) -> Any:
+    if isinstance(total, tuple):
+        return tuple(_accumulate(a, b, own) for a, b in zip(total, part))
+    return operator.iadd(total, part) if own else total + part
+
+
+def add(parts: Iterable[Any]) -> Any:
     """The sum of the blocks' results, item by item if they are tuples."""
-    if isinstance(parts[0], tuple):
-        return tuple(add(items) for items in zip(*parts))
-    if len(parts) == 1:
-        return parts[0]
-    total = parts[0] + parts[1]
-    for part in parts[2:]:
-        total += part
+    parts = iter(parts)
+    total = next(parts)
+    for k, part in enumerate(parts):
+        total = _accumulate(total, part, own=k > 0)
     return total
 
 
@@ -135,7 +139,7 @@ class Blocks:
         count = max(
             rows * int(np.clip(len(source.x), 8, 120)) // (8 * _BLOCK_ROWS), min(3 * rows // _BLOCK_ROWS, threads)
         )
-        count = min(count, max(rows // (8 * layout.size + 1), threads)) or 1
+        count = min(count, max(rows // (4 * layout.size + 1), threads)) or 1
         count -= count % threads if count > threads else 0
         order, cuts = np.arange(rows), np.arange(1, count) * rows // count
         if layout.lead is not None:
@@ -153,20 +157,20 @@ class Blocks:
             in_threads(lambda part: Block(source, layout, part[1], part[0], kind), parts, threads), layout, threads
         )
 
-    def _map(self, operation: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
-        return in_threads(lambda block: operation(block, *arguments), self.items, self.threads)
-
     def ask(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Each block's result of an operation that leaves it unchanged."""
-        return self._map(operation, arguments)
+        return in_threads(lambda block: operation(block, *arguments), self.items, self.threads)
 
     def run(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Each block's result of an operation that changes it."""
-        return self._map(operation, arguments)
+        return self.ask(operation, *arguments)
 
     def total(self, operation: Callable[..., Any], *arguments: Any) -> Any:
         """The sum over blocks of an operation that leaves them unchanged."""
-        return add(self.ask(operation, *arguments))
+        # Each thread sums a fixed share as it goes, so that few vectors over levels exist at once.
+        count, threads = len(self.items), min(self.threads, len(self.items))
+        shares = [self.items[k * count // threads : (k + 1) * count // threads] for k in range(threads)]
+        return add(in_threads(lambda share: add(operation(block, *arguments) for block in share), shares, threads))
 
     def fork(self) -> Blocks:
         """Blocks that share these arrays, and change independently."""

@@ -53,7 +53,7 @@ def _reductions(products: Array, transform: Array, noise: Array) -> tuple[Array,
 
 
 class Columns:
-    """What has been done to the blocks' regressors: they are ``transform`` @ X less D ``coef``, up to the lead effect."""
+    """The blocks' regressors, which are ``transform`` @ X less D ``coef``, up to the lead effect."""
 
     def __init__(self, count: int, size: int) -> None:
         self.transform, self.coef = np.eye(count), np.zeros((count, size))

@@ -167,6 +167,8 @@ class Power(Loss):
         return (y - mean) ** 2 / 2 / (y * mean**2 if self.variance else 1)
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
+        if self.quadratic:
+            return y - mean, np.ones(len(y))
         first, second = self.slopes(eta)
         if not self.variance:
             return (y - mean) * first, first**2 - (y - mean) * second
@@ -175,11 +177,20 @@ class Power(Loss):
         return (y - mean) * first / variance, (first**2 - (y - mean) * bend) / variance
 
     def information(self, eta: Array, mean: Array) -> Array:
-        return self.slopes(eta)[0] ** 2 / mean**self.variance
+        return np.ones(len(eta)) if self.quadratic else self.slopes(eta)[0] ** 2 / mean**self.variance
 
     def curvature(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         score, observed = self.derivatives(y, eta, mean)
         return score, observed if self.quadratic else np.maximum(observed, 1e-3 * self.information(eta, mean))
+
+    def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
+        if self.variance:
+            return super().total(y, eta, mean, prior)
+        residual = y - mean
+        return (dot(residual if prior is None else prior * residual, residual) / 2,) * 2
+
+    def least(self, y: Array) -> Array:
+        return super().least(y) if self.variance else np.zeros(len(y))
 
     def shrink(self, y: Array, average: Any) -> Array:
         return y if self.quadratic else super().shrink(y, average)

@@ -82,7 +82,7 @@ def _moments(block: Block) -> tuple[float, float, float, float]:
 
 
 def fit_dispersion(newton: Newton, init_theta: float | None, maxiter: int, tol: float) -> bool:
-    """From the Poisson fit, alternate between a Newton step and the best theta. ``newton.loss`` ends as the estimate."""
+    """From the Poisson fit, alternate a Newton step with the best theta, which ``newton.loss`` ends with."""
     excess, squares, total, count = newton.blocks.total(_moments)
     average, width = total / count, 1.0
     theta = init_theta or _best_theta(newton, squares / excess if excess > 0 else 1.0, 1.0, _POISSON_LIMIT * average)

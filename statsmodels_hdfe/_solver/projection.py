@@ -79,7 +79,7 @@ class Projection:
         # A column that the lead effect explains leaves only rounding error, which no solve should chase.
         floor = _ROUNDING**2 * squares[1]
         peak = tol * np.sqrt(squares[0] / self.mass.sum()) * 10 if evenly and self.mass.any() else None
-        apply = self._apply
+        apply: Callable[[Array], Array] = self._apply
         if self.size <= 3 * count:  # With few levels and many columns, S itself takes fewer passes than iterating.
             apply = self._apply(np.eye(self.size)).__rmatmul__
         return self._solve(rhs, apply, np.maximum(tol**2 * squares[0], floor), floor, peak)
@@ -94,16 +94,21 @@ class Projection:
         if not self.size:
             return inverse @ moment, rhs
 
+        kind = self.blocks.kind
+
         def apply(coef: Array) -> Array:
-            return self._apply(coef) - np.einsum("k,kl->l", inverse @ dot(cross, coef[0]), cross)
+            image = self._apply(coef)
+            for part, column in zip(inverse @ kind.dots(cross, coef), cross):
+                kind.blend(image, np.ones(1), column[None], np.array([-part]))
+            return image
 
         rhs = (rhs - np.einsum("k,kl->l", inverse @ moment, cross))[None]
         rhs *= self.preconditioner.inverse > 0
         typical = scores / weights if weights else 0.0
         floor = np.array([_ROUNDING**2 * scores * typical])
         energy = dot(rhs * self.preconditioner.inverse, rhs) + moment @ inverse @ moment
-        peak = np.maximum(tol * self._peak(rhs), 1e-13 * typical)
-        coef = self._solve(rhs, apply if len(gram) else self._apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
+        peak = np.maximum(4 * tol * self._peak(rhs), 1e-13 * typical)
+        coef = self._solve(rhs, apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
         if np.abs(coef).max() > reach:
             limit = max(reach, 3 * np.sqrt(dot(self.mass, coef**2) / self.mass.sum()))
             cut = np.clip(coef, -limit, limit)
@@ -120,16 +125,17 @@ class Projection:
     def _solve(
         self, rhs: Array, apply: Callable[[Array], Array], target: Array, floor: Array, peak: Array | None
     ) -> Array:
-        """Iterate until each row's energy is below ``target``, and its peak below ``peak`` or energy below ``floor``."""
-        precondition, count = self.preconditioner, len(rhs)
+        """Iterate until each row's energy is below ``floor``, or below ``target`` with its peak below ``peak``."""
+        precondition, count, kind = self.preconditioner, len(rhs), self.blocks.kind
         out, left = np.zeros(rhs.shape), rhs.copy()
         self.counts, self.capped = np.zeros(count, int), False
-        live, coef, residual = np.arange(count), np.zeros(rhs.shape), rhs.copy()
+        live: Any = np.arange(count)
+        coef, residual = np.zeros(rhs.shape), rhs.copy()
         direction, before = np.zeros(rhs.shape), np.full(count, np.inf)
         best, marked = np.full(count, np.inf), np.full(count, np.nan)
         for iteration in range(self.settings.maxiter + 1):
             if iteration % _REVIEW == 0:
-                now = dot(residual * precondition.inverse, residual)
+                now = kind.dots(residual * precondition.inverse, residual)
                 with np.errstate(all="ignore"):
                     digits = max(np.median(np.log10(marked[live] / now)) / 2 / _REVIEW, 1e-3)
                     remaining = np.sum(np.maximum(np.log10(now / target[live]), 0)) / 2 / digits
@@ -137,7 +143,7 @@ class Projection:
                 if iteration and precondition.review(iteration, digits, remaining):
                     before[:] = best[:] = np.inf
             guess = precondition(residual)
-            energy = dot(guess, residual)
+            energy = kind.dots(guess, residual)
             done = ~(energy > target[live])
             if peak is not None and done.any():
                 done &= ~(energy > floor[live]) | (self._peak(residual) <= peak[live])
@@ -150,18 +156,17 @@ class Projection:
                 out[live[done]], left[live[done]], self.counts[live[done]] = coef[done], residual[done], iteration
                 if done.all():
                     break
-                live, coef, residual, direction, before, guess, energy = (
-                    values[~done] for values in (live, coef, residual, direction, before, guess, energy)
-                )
-            direction *= (energy / before)[:, None]
-            direction += guess
+                live, before, energy = live[~done], before[~done], energy[~done]
+                coef, residual, direction, guess = (values[~done] for values in (coef, residual, direction, guess))
+            ones = np.ones(len(live))
+            kind.blend(direction, energy / before, guess, ones)
             image = apply(direction)
-            length = (energy * reciprocal(dot(direction, image)))[:, None]
+            length = energy * reciprocal(kind.dots(direction, image))
             if not length.all():  # No curvature is left but rounding error.
                 target, floor = target.copy(), floor.copy()
-                target[live[length[:, 0] == 0]] = floor[live[length[:, 0] == 0]] = np.inf
-            coef += length * direction
-            residual -= length * image
+                target[live[length == 0]] = floor[live[length == 0]] = np.inf
+            kind.blend(coef, ones, direction, length)
+            kind.blend(residual, ones, image, -length)
             before = energy
         self.iterations += int(self.counts.max())
         if peak is not None and not self.capped:

@@ -56,7 +56,7 @@ def laplacian(block: Block, term: int) -> Any:
 def inverse_root(blocks: Blocks) -> Array:
     """R, with as many rows as S has rank, such that R'R is a generalised inverse of S."""
     size = blocks.layout.size
-    active = np.flatnonzero(blocks.total(lambda block: block.kernels.diagonals()[0]) > 0) if size else []
+    active = np.flatnonzero(blocks.total(lambda block: block.kernels.diagonals()[0]) > 0 if size else [])
     if not len(active):
         return np.zeros((0, size))
     matrix = blocks.total(reduced)[active][:, active].toarray()

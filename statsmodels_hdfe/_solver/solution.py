@@ -76,7 +76,7 @@ class Solution:
         self.blocks.run(_evaluate, loss, observed)
         # With some links a row's observed information is negative, which only the default method allows.
         self.projection = design.last or (Projection if observed else projection)(self.blocks, settings, design.rung)
-        self.projection.reweigh(slightly=loss.proportional and settled)
+        self.projection.reweigh(slightly=settled and (loss.proportional or loss.quadratic))
         self.transform = design.columns.transform
         # The errors of a projection average out over the rows, and on few rows more digits cost nothing.
         self.tol = min(

@@ -43,6 +43,8 @@ def pick(values: Array | None, rows: Array) -> Array | None:
     """The chosen rows of an optional array whose last axis runs over rows."""
     if values is None:
         return None
+    if values.ndim == 1:
+        return values[rows]
     return np.compress(rows, values, axis=-1) if rows.dtype == bool else np.take(values, rows, axis=-1)
 
 

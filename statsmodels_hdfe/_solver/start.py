@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._kernels.plain import dot, reciprocal
+from .._kernels.plain import reciprocal
 from .._typing import Array
 from .blocks import Block, Pick
 from .losses import Loss
@@ -18,8 +18,8 @@ def _prior(block: Block) -> Array:
 
 
 def _begin(block: Block, beta: Array) -> tuple[float, float]:
-    block.eta = block.offset() + (np.einsum("k,kn->n", beta, block.x) if beta.any() else 0.0)
-    return dot(_prior(block), block.y), _prior(block).sum()
+    block.eta = block.offset() + np.einsum("k,kn->n", beta, block.x) if beta.any() else block.offset()
+    return block.times_prior(block.y).sum(), len(block.y) if block.prior is None else block.prior.sum()
 
 
 def _level_means(block: Block, loss: Loss, average: float) -> None:

@@ -114,7 +114,7 @@ def _partition_counts() -> Iterator[None]:
 
 
 def load(
-    client: Any, frame: Any, recipe: Recipe, parts: Parts, drop_cols: Sequence[str], limit: float
+    client: Any, frame: Any, recipe: Recipe, parts: Parts, drop_cols: Any, limit: float
 ) -> tuple[RemoteBlocks, list[int], Array]:
     """Shuffle the rows and make their blocks. Completes ``recipe.spec``; also returns the clusters' sizes and counts of
     the rows by status."""

@@ -188,13 +188,15 @@ class DistributedPoisson:
         return terms
 
     def _columns(self) -> Any:
-        """The columns that are used. Categories that differ between partitions become their plain values."""
+        """The columns that are used. Partitions must agree on categories, and only regressors need to keep them."""
         data = self.data if self._frame.used <= set(self.data.columns) else self.data.reset_index()
         data = data[[name for name in data.columns if name in self._frame.used]]
+        regressors = {name for factor in self._recipe.factors.values() for name in factor.inputs}
         for name, dtype in data.dtypes.items():
             if isinstance(dtype, pd.CategoricalDtype) and not data[name].cat.known:
-                first = data[name].get_partition(0).cat.as_known().cat.categories
-                data = data.assign(**{name: data[name].astype(float if first.dtype.kind in "iuf" else "string")})
+                known = (data[name] if name in regressors else data[name].get_partition(0)).cat.as_known()
+                plain = float if known.cat.categories.dtype.kind in "iuf" else "string"
+                data = data.assign(**{name: known if name in regressors else data[name].astype(plain)})
         return data
 
     @staticmethod

@@ -55,7 +55,8 @@ class Recipe:
         # The shuffle delivers rows in any order, and a recomputed partition must be the same to the bit.
         frame = Frame(data.iloc[np.argsort(data[ORDER].to_numpy())] if ORDER in data else data)
         variables = Variables(replace(self.spec, terms=[], levels=[], extras={}), frame)
-        variables.add_effects(None, self.effects)
+        for term in self.effects:
+            variables.absorb(term, frame.labels(term).compact())
         variables.add_extras(self.extras)
         variables.y = outcome(copy.copy(self.outcome), frame)
         return variables
@@ -92,7 +93,7 @@ def survey(data: pd.DataFrame, recipe: Recipe) -> Survey:
 
 
 def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any], place: int) -> Partition:
-    """A partition's blocks. ``numbers`` takes its own levels to the shared ones; for the lead effect it is the first."""
+    """A partition's blocks. ``numbers`` takes its own levels to the shared ones, or is the lead's first level."""
     variables = recipe.variables(data)
     variables.x = list(recipe.spec.encoder.columns(variables.frame).values())  # type: ignore[union-attr]
     status, source = complete_rows(variables, recipe.missing)

@@ -53,8 +53,8 @@ def _perform(partition: Partition, message: bytes) -> tuple[bool, Any]:
     partition.version = first + len(entries)
     if question is not None:
         fork, operation, arguments, summed = pickle.loads(question)
-        result = partition.forks[fork].ask(operation, *arguments)
-        result = [add(result)] if summed else result
+        blocks = partition.forks[fork]
+        result = [blocks.total(operation, *arguments)] if summed else blocks.ask(operation, *arguments)
     return True, result
 
 

@@ -77,7 +77,7 @@ class Factor:
         for name in {"C", "Q", "I"} & called:
             if not callable(self.captured.get(name)):
                 self.captured.pop(name, None)
-        if isinstance(tree, ast.Name) and not direct and np.ndim(self.captured.get(tree.id)) == 0:
+        if isinstance(tree, ast.Name) and not direct and np.ndim(self.captured.get(tree.id, 0)) == 0:
             frame.column(tree.id)  # Raises, with the nearest name.
         self.bare = bool(self.inputs) and (isinstance(tree, ast.Name) or _is_quoted(tree))
         self.transforms: dict[str, Any] = {}
