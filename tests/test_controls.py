@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -77,7 +78,9 @@ def test_irons_tuck_settings_change_the_path(setting):
 def test_threads(data, monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_ROWS", 40)
     seen, inner = set(), projection._schur
-    monkeypatch.setattr(projection, "_schur", lambda *a: seen.add(threading.get_ident()) or inner(*a))
+    monkeypatch.setattr(
+        projection, "_schur", lambda *a: seen.add(threading.get_ident()) or time.sleep(1e-4) or inner(*a)
+    )
     single = fit(data, demeaning=Demeaning(threads=1))
     assert len(seen) == 1
     same_fit(fit(data, demeaning=Demeaning(threads=3)), single)

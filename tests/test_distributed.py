@@ -71,10 +71,13 @@ def test_separation_is_exact(client, kind):
 def test_every_feature_from_parquet(client, data, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_load, "_PARTITION_ROWS", 100)
     data.loc[0, "x1"], data.loc[1, "g"], data.loc[2, "w"], data.loc[3, "b"] = np.nan, None, 0, 77
+    data["g"] = pd.Categorical(data.g, ["west", "north", "south"])
     data["a"] = "firm " + data.a.astype(str)
     data.loc[4, "a"] = None
     for k, part in data.groupby(data.c % 3):
-        part.astype({"g": "category"}).to_parquet(tmp_path / f"{k}.parquet", index=False)
+        part.astype({"g": "category", "b": "category", "a": "category"}).to_parquet(
+            tmp_path / f"{k}.parquet", index=False
+        )
     formula = "y ~ x1 + np.log(x2) * g + C(count > 2) | b + a:d"
     keywords = {"offset": "off", "exposure": "pop", "var_weights": "w", "freq_weights": "f"}
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "cl + a:d", "small_sample": "fixest"}}
@@ -119,6 +122,12 @@ def test_without_a_client_it_starts_and_closes_a_cluster(data, formula):
     same_results(on_dask.poisson(formula, scattered(data)).fit(), fit(data, formula))
     with pytest.raises(ValueError, match="No global client"):
         distributed.get_client()
+
+
+def test_known_categories_as_effects(client, data, monkeypatch):
+    monkeypatch.setattr(_load, "_PARTITION_ROWS", 200)
+    data = data.astype({"a": "category", "b": "category"})
+    close(on_dask.poisson(FORMULA, dd.from_pandas(data, 3)).fit().predict(data), fit(data).fittedvalues)
 
 
 def test_bad_values_are_named(client, data):

@@ -59,6 +59,16 @@ def check_rowwise(factor: Factor) -> None:
             )
 
 
+def settle_categories(column: Any, keep: bool) -> Any:
+    """A column whose partitions have their own categories: with the same in all, or else as plain values."""
+    delayed = import_extra("dask", "dask").delayed
+    parts = [delayed(getattr)(part, "dtype") for part in column.to_delayed()[: None if keep else 1]]
+    categories = pd.Index([label for dtype in delayed(parts).compute() for label in dtype.categories]).unique()
+    plain = float if categories.dtype.kind in "iuf" else "string"
+    dtype = pd.CategoricalDtype(categories) if keep else plain
+    return column.map_partitions(pd.Series.astype, dtype, meta=pd.Series([], dtype=dtype, name=column.name))
+
+
 def _sketch(data: pd.DataFrame, terms: Sequence[Term]) -> tuple[int, list[Array]]:
     """The rows, and each effect's smallest hashes: the more levels, the smaller those are."""
     return len(data), [np.sort(pd.unique(hashed(data, term).to_numpy()))[:_SKETCH].copy() for term in terms]

@@ -39,7 +39,7 @@ from ..formula._build import environment, split
 from ..formula._encoder import MAX_DESIGN_SIZE
 from ..formula._factors import Factor
 from ..settings import Demeaning, FitControl, Separation
-from ._load import check_rowwise, load
+from ._load import check_rowwise, load, settle_categories
 from ._partitions import Recipe
 
 _WHY = (
@@ -194,9 +194,7 @@ class DistributedPoisson:
         regressors = {name for factor in self._recipe.factors.values() for name in factor.inputs}
         for name, dtype in data.dtypes.items():
             if isinstance(dtype, pd.CategoricalDtype) and not data[name].cat.known:
-                known = (data[name] if name in regressors else data[name].get_partition(0)).cat.as_known()
-                plain = float if known.cat.categories.dtype.kind in "iuf" else "string"
-                data = data.assign(**{name: known if name in regressors else data[name].astype(plain)})
+                data = data.assign(**{name: settle_categories(data[name], keep=name in regressors)})
         return data
 
     @staticmethod
