@@ -24,7 +24,9 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with distributed.LocalCluster(2, 1, processes=True, silence_logs=50, **options) as running:
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=True, silence_logs=50, **options
+    ) as running:
         yield running
 
 
@@ -32,6 +34,7 @@ def cluster():
 def client(cluster, monkeypatch):
     monkeypatch.setattr(_load, "_PARTITION_ROWS", 1500)
     with distributed.Client(cluster) as connected:
+        assert len(connected.nthreads()) == 2
         yield connected
 
 

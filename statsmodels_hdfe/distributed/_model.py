@@ -62,7 +62,9 @@ def _client() -> Iterator[Any]:
         except ValueError:
             # Threads need no main guard in the caller's script, and the kernels release the GIL.
             options = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            cluster = distributed.LocalCluster(1, processes=False, scheduler_kwargs={"dashboard": False}, **options)
+            cluster = distributed.LocalCluster(
+                n_workers=1, processes=False, scheduler_kwargs={"dashboard": False}, **options
+            )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
         yield client
 

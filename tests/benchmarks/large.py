@@ -36,8 +36,8 @@ def on_dask(task):
 
     from statsmodels_hdfe import distributed
 
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "9GB"}
-    with LocalCluster(2, 1, **options) as cluster, Client(cluster):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "10GB"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         return distributed.poisson(FORMULA, dd.read_parquet(task["folder"])).fit()
 
 
@@ -63,7 +63,7 @@ def main():
         for job, memory in (("write", 18), ("on_dask", 1.5), ("in_memory", 18)):
             print(
                 job,
-                isolated.measure(__file__, {"job": job, "rows": options.rows, "folder": folder}, 900, memory),
+                isolated.measure(__file__, {"job": job, "rows": options.rows, "folder": folder}, 300, memory),
                 flush=True,
             )
 
