@@ -57,7 +57,7 @@ def _plain(levels: Any) -> pd.Index:
 def encode(values: pd.Series, name: Any = None) -> Labels:
     """The labels of one column."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, levels = values.cat.codes.to_numpy(np.int32), values.cat.categories
+        codes, levels = values.cat.codes.to_numpy(np.int32, copy=True), values.cat.categories
     elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
         codes, levels = _compress(values.to_numpy())
     else:

@@ -42,7 +42,8 @@ def _mark(block: Block, loss: Loss) -> None:
 
 def _restore(block: Block) -> None:
     """Undo what the search did to the outcome and the weights, and free its vectors."""
-    block.y, block.prior = block.source.y[block.rows], pick(block.source.weights, block.rows)
+    if block.notes.get("searched"):
+        block.y, block.prior = block.source.y[block.rows], pick(block.source.weights, block.rows)
     block.forget("eta", "mean", "score", "step", "work")
     block.notes = {name: block.notes[name] for name in ("gone", "labels", "first_level") if name in block.notes}
     block.kernels = block.kernels.unweighted()

@@ -63,6 +63,7 @@ class Span:
 
 
 def _open(block: Block) -> None:
+    block.note(searched=True)
     block.y, block.prior, block.eta = block.side.astype(float), None, np.zeros(len(block.rows))
 
 

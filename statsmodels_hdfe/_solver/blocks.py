@@ -40,12 +40,19 @@ class Block:
     def __init__(self, source: Source, layout: Layout, rows: Array, key: int, kind: type[_kernels.Kernels]) -> None:
         self.source, self.layout, self.rows, self.kind, self.key = source, layout, rows, kind, key
         self.notes: dict[str, Any] = {}
+        self.ascending = bool((rows[1:] > rows[:-1]).all())
+        at = self._index()
         codes = np.empty((len(layout.terms), len(rows)), dtype=np.int32)
         for k, term in enumerate(layout.terms):
-            np.add(source.effects[term.effect].codes[rows], term.span.start, out=codes[k])
-        lead = np.zeros(len(rows), np.int32) if layout.lead is None else source.effects[layout.lead].codes[rows]
-        self._arrange(lead, codes, source.y[rows])
+            np.add(source.effects[term.effect].codes[at], term.span.start, out=codes[k])
+        lead = np.zeros(len(rows), np.int32) if layout.lead is None else source.effects[layout.lead].codes[at]
+        self._arrange(lead, codes, np.array(source.y[at]))
         self.prior = pick(source.weights, rows)
+
+    def _index(self) -> Array | slice:
+        """The rows, as a slice if they are consecutive, which is much faster to read."""
+        rows = self.rows
+        return slice(rows[0], rows[-1] + 1) if self.ascending and len(rows) and rows[-1] - rows[0] < len(rows) else rows
 
     def _arrange(self, lead: Array, codes: Array, y: Array) -> None:
         source, layout, rows = self.source, self.layout, self.rows
@@ -87,9 +94,9 @@ class Block:
 
     def raw(self, columns: Sequence[int]) -> Array:
         """Regressors as given."""
-        out = np.empty((len(columns), len(self.rows)))
+        out, at = np.empty((len(columns), len(self.rows))), self._index()
         for row, j in zip(out, columns):
-            row[:] = self.source.x[j][self.rows]
+            row[:] = self.source.x[j][at]
         return out
 
     def park(self) -> None:

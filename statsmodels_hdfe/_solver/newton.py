@@ -123,7 +123,6 @@ class Newton:
     def begin(self, sweeps: int = 0, deviance: bool = True) -> None:
         """Evaluate the loss afresh, as at the start or after it or the weights have changed."""
         self._evaluate()
-        self._drift = np.inf
         if not np.isfinite(self.value):
             raise DataError(
                 "The likelihood is not finite at the starting values. Check start_params and the link, and "
@@ -155,13 +154,12 @@ class Newton:
             if following is not None:
                 expected = add(self.blocks.run(_rescale, k, ratio, layout.lead_constant and following <= k, following))
         self.value, self.scale = add(self.blocks.run(_shift, self.loss, moved))
-        self.coef, self._drift = self.coef + moved, np.inf
+        self.coef = self.coef + moved
 
     def linearise(self) -> None:
         """Set the scores and the weights at the current point."""
         self.blocks.run(_linearise, self.loss)
-        self.projection.reweigh(slightly=self._drift < 0.5)
-        self._drift *= self._drift < 0.5
+        self.projection.reweigh()
 
     def direct(self, tol: float) -> None:
         """Solve for the step."""
@@ -186,7 +184,7 @@ class Newton:
             self._evaluate()
             self.stuck = True
             return 0.0
-        self.value, self.scale, self._drift = value, scale, self._drift + length * (self.size + self._outward)
+        self.value, self.scale = value, scale
         self.beta, self.coef = self.beta + length * self._move[0], self.coef + length * self._move[1]
         return length
 

@@ -89,6 +89,9 @@ class Source:
 
     def take(self, rows: Array, x: Sequence[Array]) -> Source:
         """Some rows, with their regressors given."""
+        if rows.dtype == bool and rows.all():  # Only the effects' arrays are certainly not the caller's.
+            copies = (None if values is None else values.copy() for values in (self.offset, self.weights, self.freq))
+            return Source(self.y.copy(), x, self.effects, *copies)
         extras = (pick(values, rows) for values in (self.offset, self.weights, self.freq))
         return Source(self.y[rows], x, [effect.take(rows) for effect in self.effects], *extras)
 
