@@ -139,6 +139,14 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         elif sample.spec.formula is not None:
             self.data.frame, self.data.missing_row_idx = rows.frame.data, np.flatnonzero(rows.status == MISSING)
 
+    def _check_inputs(self, family: Any, *_: Any) -> None:
+        """What GLM's sets, for input that is checked already. Absent weights are constants that take no memory."""
+        self.family, ones = family, np.broadcast_to(1.0, len(self.endog))
+        self._has_freq_weights, self._has_var_weights = (name in self._extras for name in EXTRAS[2:])
+        self.freq_weights, self.var_weights = (self._extras.get(name, ones) for name in EXTRAS[2:])
+        weighted = self._has_freq_weights or self._has_var_weights
+        self.iweights = self.freq_weights * self.var_weights if weighted else ones
+
     def initialize(self) -> None:
         """Set the degrees of freedom, which count the absorbed effects."""
         counts = self._sample.counts()

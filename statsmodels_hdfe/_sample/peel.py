@@ -42,13 +42,19 @@ class _Peeler:
     def __init__(self, block: Block, rule: tuple[bool, bool]) -> None:
         self.kernels, self.rule, self.rounds = block.kernels, rule, 0
         self.side, self.size = block.side, None if block.source.freq is None else 1.0 + (block.freq() > 1)
-        tilt = block.side.astype(float) if self.size is None else self.size * block.side
+        tilt = (
+            None if not block.side.any() else block.side.astype(float) if self.size is None else self.size * block.side
+        )
         self.codes = [block.kernels.codes[k] for k in block.layout.constants]
         self.alive = np.ones(len(block.rows), bool)
         sizes = self.kernels.lengths if self.size is None else self.kernels.group_sum(self.size)
-        self.groups = np.array([sizes, self.kernels.group_sum(tilt)]) if block.layout.lead_constant else None
+        self.groups = (
+            np.array([sizes, 0.0 * sizes if tilt is None else self.kernels.group_sum(tilt)])
+            if block.layout.lead_constant
+            else None
+        )
         counts = self.kernels.counts() if self.size is None else self.kernels.tally(self.size)
-        self.tallies = np.array([counts, self.kernels.tally(tilt) if tilt.any() else 0 * counts])
+        self.tallies = np.array([counts, 0 * counts if tilt is None else self.kernels.tally(tilt)])
         self.index: list[tuple[Array, Array]] = []
 
     def _counts(self, rows: Array) -> tuple[Array, Array]:
@@ -81,8 +87,11 @@ class _Peeler:
             touched = np.searchsorted(starts, rows, "right") - 1
             for tally, counts in zip(self.groups, self._counts(rows)):
                 np.subtract.at(tally, touched, counts)
-            touched = np.arange(len(starts) - 1) if self.rounds == 1 else np.unique(touched)
-            more = _ranges(starts, touched[_doomed(self.groups[:, touched], *self.rule)])
+            if self.rounds == 1:
+                doomed = np.flatnonzero(_doomed(self.groups, *self.rule))
+            else:
+                doomed = np.unique(touched[_doomed(self.groups[:, touched], *self.rule)])
+            more = _ranges(starts, doomed)
             rows = np.concatenate([rows, more[self.alive[more]]])
             self.alive[more] = False
         codes = np.concatenate([np.zeros(0, np.int32), *(codes[rows] for codes in self.codes)])

@@ -190,7 +190,7 @@ class Power(Loss):
         return (dot(residual if prior is None else prior * residual, residual) / 2,) * 2
 
     def least(self, y: Array) -> Array:
-        return super().least(y) if self.variance else np.zeros(len(y))
+        return super().least(y) if self.variance else np.broadcast_to(0.0, len(y))
 
     def shrink(self, y: Array, average: Any) -> Array:
         return y if self.quadratic else super().shrink(y, average)

@@ -74,6 +74,7 @@ def fitted(block: Block, beta: Array, coef: Array, stride: float = np.inf) -> Ar
 
 def _direct(block: Block, loss: Loss, beta: Array, coef: Array, watch: bool) -> tuple[float, float, int]:
     """Set the step. Returns its size, the share that is safe, and how many rows run toward their boundary."""
+    block.forget("step")
     block.work, block.step = block.eta, fitted(block, beta, coef, loss.stride)
     moves, running = loss.relative(block.step, block.eta), 0
     if watch:
@@ -134,7 +135,10 @@ class Newton:
 
     def _evaluate(self) -> None:
         self.value, self.scale = add(
-            self.blocks.run(lambda block, loss: _settle(block, loss, block.eta.copy()), self.loss)
+            self.blocks.run(
+                lambda block, loss: _settle(block, loss, block.eta.copy() if loss.proportional else block.eta),
+                self.loss,
+            )
         )
 
     def _balance(self, sweeps: int) -> None:

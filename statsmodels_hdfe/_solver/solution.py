@@ -45,12 +45,16 @@ class Demeaned:
         return x if self.step is None else self.step @ x
 
 
-def _evaluate(block: Block, loss: Loss, observed: bool) -> None:
-    block.mean = loss.mean(block.eta)
+def _evaluate(block: Block, loss: Loss, observed: bool, settled: bool) -> None:
+    block.forget("step", "work", "score")
+    if not settled:
+        block.mean = loss.mean(block.eta)
+    if settled and loss.quadratic:  # The weights are still those of the solve.
+        block.score = block.times_prior(block.y - block.mean)
+        return
     score, second = loss.derivatives(block.y, block.eta, block.mean)
     block.score = block.times_prior(score)
     block.weigh(block.times_prior(second if observed else loss.information(block.eta, block.mean)))
-    block.forget("step", "work")
 
 
 def _information(block: Block, demeaned: Demeaned) -> Array:
@@ -73,7 +77,7 @@ class Solution:
         self, design: Design, loss: Loss, settings: Demeaning, observed: bool = False, settled: bool = False
     ) -> None:
         self.design, self.blocks, self.loss, self.settings = design, design.blocks, loss, settings
-        self.blocks.run(_evaluate, loss, observed)
+        self.blocks.run(_evaluate, loss, observed, settled)
         # With some links a row's observed information is negative, which only the default method allows.
         self.projection = design.last or (Projection if observed else projection)(self.blocks, settings, design.rung)
         self.projection.reweigh(slightly=settled and (loss.proportional or loss.quadratic))
