@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..exceptions import HDFEError, check_choice, suggest
@@ -48,6 +48,10 @@ class Options:
     def get(self, key: str, default: Any = None) -> Any:
         """A keyword's value; None counts as not given."""
         return default if self.given.get(key) is None else self.given[key]
+
+    def without_variables(self) -> Options:
+        """These options once their columns are looked up, so that the caller's arrays are not saved with results."""
+        return replace(self, given={key: value for key, value in self.given.items() if key not in VARIABLES})
 
     @property
     def observed(self) -> bool:

@@ -42,7 +42,7 @@ class DemeanResults:
 
 def _load(block: Block) -> None:
     block.x = block.raw(range(len(block.source.x)))
-    block.weigh(block.times_prior(np.ones(len(block.rows))))
+    block.weigh(block.prior_or_ones())
 
 
 def demean(values: Any, absorb: Any, weights: Any = None, demeaning: Demeaning | None = None) -> DemeanResults:

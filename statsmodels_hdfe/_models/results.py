@@ -13,7 +13,7 @@ from statsmodels.base import wrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .._data.variables import MISSING, REASONS, USED
-from .._inference.options import HAC, VARIABLES, Options
+from .._inference.options import HAC, Options
 from .._inference.sandwich import Sandwich
 from .._inference.variables import Lookup
 from .._inference.variance import Variance, leverage, profile_scores
@@ -99,9 +99,7 @@ class HDFEResults(FitStatistics, Hypotheses, PostEstimation, Stored, GLMResults)
         if options.kind in ("cluster", "dyadic", *HAC):
             lookup = Lookup(rows.frame, model._sample.spec, rows.status == USED, rows.source.effects)
             ways, time = lookup.resolve(options, rows.status != MISSING)
-        # The sandwich has the variables now. The caller's arrays and functions need not be saved with it.
-        given = {key: value for key, value in options.given.items() if key not in VARIABLES}
-        return Sandwich(replace(options, given=given), model._sample.counts(), ways, time)
+        return Sandwich(options.without_variables(), model._sample.counts(), ways, time)
 
     def _infer(self, sandwich: Sandwich, use_t: bool | None) -> None:
         chosen = sandwich.options.get("use_t")

@@ -84,6 +84,10 @@ class Block:
         """``values`` times the prior weights."""
         return values if self.prior is None else values * self.prior
 
+    def prior_or_ones(self) -> Array:
+        """The prior weight of each row."""
+        return self.times_prior(np.ones(len(self.rows)))
+
     def offset(self) -> Array:
         """The offset of each row."""
         return np.zeros(len(self.rows)) if self.source.offset is None else self.source.offset[self.rows]

@@ -76,7 +76,7 @@ def _best_theta(newton: Newton, guess: float, width: float, ceiling: float) -> f
 
 
 def _moments(block: Block) -> tuple[float, float, float, float]:
-    weights = block.times_prior(np.ones(len(block.y)))
+    weights = block.prior_or_ones()
     excess = (block.y - block.mean) ** 2 - block.y
     return dot(weights, excess), dot(weights, block.mean**2), dot(weights, block.y), weights.sum()
 

@@ -13,17 +13,13 @@ from .losses import Loss
 from .newton import Newton
 
 
-def _prior(block: Block) -> Array:
-    return block.times_prior(np.ones(len(block.rows)))
-
-
 def _begin(block: Block, beta: Array) -> tuple[float, float]:
     block.eta = block.offset() + np.einsum("k,kn->n", beta, block.x) if beta.any() else block.offset()
     return block.times_prior(block.y).sum(), len(block.y) if block.prior is None else block.prior.sum()
 
 
 def _level_means(block: Block, loss: Loss, average: float) -> None:
-    kernels, weights = block.kernels, _prior(block)
+    kernels, weights = block.kernels, block.prior_or_ones()
     if loss.proportional and kernels.rows:
         # The first sweep finds the level. This only keeps the exponential in range.
         block.eta = block.eta - kernels.spread(np.maximum.reduceat(block.eta, kernels.starts[:-1]) - np.log(average))
@@ -53,11 +49,11 @@ def start(newton: Newton, beta: Array | None = None, earlier: Pick | None = None
         pass
     elif earlier is not None:
         # Only what this model spans is taken over.
-        newton.approach(earlier, _prior, newton.projection.settings.tol)
+        newton.approach(earlier, Block.prior_or_ones, newton.projection.settings.tol)
     elif newton.control.start == "ols" and beta is None:
-        newton.approach(partial(_target, loss=loss, average=average, flat=False), _prior, tol)
+        newton.approach(partial(_target, loss=loss, average=average, flat=False), Block.prior_or_ones, tol)
     elif blocks.layout.lead_constant:
         blocks.run(_level_means, loss, average)
     elif beta is None or blocks.layout.lead is not None:
-        newton.approach(partial(_target, loss=loss, average=average, flat=True), _prior, tol)
+        newton.approach(partial(_target, loss=loss, average=average, flat=True), Block.prior_or_ones, tol)
     newton.begin(sweeps=0 if earlier else 2)

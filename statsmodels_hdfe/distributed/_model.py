@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._data.frame import Frame, is_text, split_columns
 from .._data.terms import Term
 from .._data.variables import EXTRAS, REASONS, Specification
 from .._inference.clusters import Way
-from .._inference.options import VARIABLES, Options, parse_options
+from .._inference.options import Options, parse_options
 from .._inference.sandwich import Sandwich
 from .._inference.variables import absorbed_as, cluster_terms
 from .._models.estimate import Run, estimate
@@ -263,9 +262,8 @@ class DistributedPoisson:
             model._derive()
             sample.announce()
             model._refuse_collinear(run.control)
-            given = {key: value for key, value in options.given.items() if key not in VARIABLES}
             ways = self._ways(blocks, spec, clusters, dict(zip(recipe.clusters, sizes)))
-            sandwich = Sandwich(replace(options, given=given), sample.counts(), ways)
+            sandwich = Sandwich(options.without_variables(), sample.counts(), ways)
             start = model._start(start_params, run.control)
             fit = estimate(design, model._loss, model.demeaning, run, Newton.run, not model._proved, *start)
             say("Computing the covariance, the effects and the marginal effects")
