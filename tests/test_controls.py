@@ -72,7 +72,15 @@ def test_acceleration_and_tolerance_change_the_iterations():
     ids=str,
 )
 def test_irons_tuck_settings_change_the_path(setting):
-    assert iterations(method="irons-tuck", **setting) != iterations(method="irons-tuck")
+    data = workloads.make("movers", 6000).data
+
+    def iterate(**settings):
+        demeaning = Demeaning("irons-tuck", maxiter=25, **settings)
+        with pytest.warns(ConvergenceWarning, match="maxiter=25"):
+            return hdfe.demean(data.x1, data[["worker", "firm", "year"]], demeaning=demeaning).values
+
+    # Counts of iterations can tie by chance, but the iterates differ by far more than rounding error.
+    assert np.abs(iterate(**setting) - iterate()).max() > 1e-6
 
 
 def test_threads(data, monkeypatch):
