@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .._solver.regressors import Regressors
 from .._solver.source import Effect, Source
 from .._solver.threads import default_threads, in_threads
 from .._typing import Array
@@ -220,7 +221,8 @@ def complete_rows(variables: Variables, missing: str) -> tuple[Array, Source]:
             variables.spec.terms, variables.spec.levels, variables.codes, variables.slopes
         )
     ]
-    return status, Source(variables.y[rows], [x[rows] for x in variables.x], effects, offset, weights, freq)
+    x = Regressors.of(variables.x, len(status), threads=variables.threads)
+    return status, Source(variables.y[rows], x.take(rows) if status.any() else x, effects, offset, weights, freq)
 
 
 def explain_empty(variables: Variables) -> str:

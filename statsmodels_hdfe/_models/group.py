@@ -27,6 +27,7 @@ from .._inference.sandwich import Counts, Sandwich, repair
 from .._inference.variables import Lookup
 from .._post.render import Summary, coefficient_table, two_column_table
 from .._solver.blocks import Blocks
+from .._solver.regressors import Regressors
 from .._solver.source import Source
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, check_keywords, counted, warn
@@ -54,7 +55,9 @@ def _covariance(scores: Array, bread: Array, options: Options, ways: Sequence[Wa
     sandwich = Sandwich(options, Counts(groups, count, count), ways)
     if options.kind == "nonrobust":
         return bread * options.get("scaling_factor", 1.0), sandwich
-    meat = sandwich.meat(Blocks.split(Source(np.zeros(groups), [], [])), lambda block: scores.T[:, block.rows])
+    meat = sandwich.meat(
+        Blocks.split(Source(np.zeros(groups), Regressors.of([], groups), [])), lambda block: scores.T[:, block.rows]
+    )
     return repair(bread @ meat @ bread, np.sqrt(np.diag(bread))), sandwich
 
 
@@ -217,7 +220,7 @@ class GroupLikelihoodModel(GenericLikelihoodModel):
             self._spec.levels[0][order],
             len(order),
         )
-        y, x = source.y.copy(), np.column_stack(source.x) if source.x else None
+        y, x = source.y.copy(), source.x.toarray() if source.x else None
         if self._spec.labelled:
             y = pd.Series(y, self._frame.index[self._rows], name=self._spec.outcome)
             x = x if x is None else pd.DataFrame(x, y.index, self._spec.names)

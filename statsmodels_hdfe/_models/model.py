@@ -45,7 +45,7 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
     """A GLM whose effects are absorbed. The subclasses document the arguments."""
 
     _results_class: type[HDFEResults] = HDFEResults
-    _transient = ("_design", "_profiled", "_columns")
+    _transient = ("_design", "_profiled")
     _small_sample, _use_t, _extra_params = "ppmlhdfe", False, 0
 
     def __init__(
@@ -75,7 +75,7 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         self._sample, design = prepare(
             blocks, variables.spec, self._loss, self.separation, drop_singletons, FitControl()
         )
-        self._columns: Array | None = store(self._sample, variables, status, source, blocks)
+        store(self._sample, variables, status, source, blocks)
         self._extras = {name: values[status == USED] for name, values in variables.extras.items()}
         self._design: Design | None = design
         self._derive()
@@ -104,13 +104,9 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
 
     def _attach(self) -> None:
         sample, rows = self._sample, self._sample.stored
-        kept, columns = sample.selection.kept, self.__dict__.pop("_columns", None)
+        kept = sample.selection.kept
         endog: Any = np.zeros(1) if rows is None else rows.source.y
-        if columns is None:
-            columns = np.array([np.zeros(1) if rows is None else rows.source.x[j] for j in kept]).reshape(
-                -1, len(endog)
-            )
-        exog: Any = columns.T
+        exog: Any = np.zeros((1, len(kept))) if rows is None else rows.source.x.select(kept).toarray()
         if sample.spec.labelled:
             index = (
                 None

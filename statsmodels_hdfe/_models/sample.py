@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,6 @@ from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
 from .._solver.solution import Design
 from .._solver.source import Source, stack
-from .._solver.threads import in_threads
 from .._typing import Array
 from ..exceptions import (
     DataError,
@@ -199,28 +197,14 @@ def mark_dropped(status: Array, blocks: Blocks) -> Array:
     return outcome == USED
 
 
-def store(sample: Sample, variables: Variables, status: Array, source: Source, blocks: Blocks) -> Array:
-    """Give the sample, and the blocks, a copy of the rows that remain. Returns the regressors kept, by rows."""
+def store(sample: Sample, variables: Variables, status: Array, source: Source, blocks: Blocks) -> None:
+    """Give the sample, and the blocks, a copy of the rows that remain."""
     keep, kept = mark_dropped(status, blocks), sample.selection.kept
-    exog = np.empty((len(kept), sample.nobs))
-    x = [exog[kept.index(j)] if j in kept else np.empty(sample.nobs) for j in range(len(source.x))]
-    rows: Any = slice(None) if sample.nobs == len(keep) else keep
-    jobs: list[Any] = [
-        partial(source.take, keep, x),
-        partial(np.cumsum, keep[: len(keep) * (rows is keep)], dtype=np.int32),
-    ]
-    jobs += [partial(_copy_rows, given, rows, column) for given, column in zip(source.x, x)]
-    used, places, *_ = in_threads(lambda job: job(), jobs, blocks.threads if len(blocks.items) > 1 else 1)
-    others = np.flatnonzero(~keep)
-    sample.stored = Rows(variables.frame, status, used, source.take(others, [x[others] for x in source.x]))
-    sample.constant = next((j for j in kept if is_constant(used.x[j])), None)
+    used = source.take(keep, blocks.threads if len(blocks.items) > 1 else 1)
+    sample.stored = Rows(variables.frame, status, used, source.take(np.flatnonzero(~keep)))
+    sample.constant = next((j for j in kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None)
     sample.dropped = {REASONS[k]: int(n) for k, n in enumerate(np.bincount(status[status > 0])) if n}
-    blocks.run(_renumber, used, places)
-    return exog
-
-
-def _copy_rows(given: Array, rows: Any, out: Array) -> None:
-    out[:] = given[rows]
+    blocks.run(_renumber, used, np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32))
 
 
 def _renumber(block: Block, source: Source, places: Array) -> None:

@@ -151,5 +151,5 @@ def find_separation(
             UndecidedSeparationWarning,
         )
     keep = mark_dropped(status, blocks)
-    used, rest = (source.take(mask, [x[mask] for x in source.x]) for mask in (keep, ~keep))
+    used, rest = (source.take(mask) for mask in (keep, ~keep))
     return SeparationResults(variables.spec, Rows(variables.frame, status, used, rest), loss, settings, screening)

@@ -121,7 +121,7 @@ class FitStatistics:
             blocks.run(_set_null, total / exposure, top)
             return blocks, self.family
         source = model._sample.rows.source
-        blocks = Blocks.split(Source(source.y, [], [], source.offset, source.weights, source.freq))
+        blocks = Blocks.split(Source(source.y, source.x.select([]), [], source.offset, source.weights, source.freq))
         blocks.run(lambda block: setattr(block, "x", np.ones((1, len(block.rows)))))
         design, run = Design(blocks, Columns(1, 0), 0), Run(200, 1e-9, False, FitControl())
         fit = estimate(design, model._loss, Demeaning(), run, model._driver(), False)

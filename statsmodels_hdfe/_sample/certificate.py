@@ -50,7 +50,7 @@ def responsible(source: Source, z: Array) -> tuple[list[int], list[int]]:
     """Regressors and effects that span ``z``, with no effect among them that it can do without."""
     constant = [Effect(np.zeros(len(z), np.int32), 1)] if any(effect.intercept for effect in source.effects) else []
     needed, (residual, columns) = list(range(len(source.effects))), regress(source, z)
-    source = replace(source, x=[x if j in columns else np.zeros(len(z)) for j, x in enumerate(source.x)])
+    source = replace(source, x=source.x.select(columns))
     for index in reversed(range(len(source.effects))):
         rest = [k for k in needed if k != index]
         if (

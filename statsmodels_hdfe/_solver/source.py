@@ -10,6 +10,7 @@ import numpy as np
 
 from .._kernels.plain import reciprocal
 from .._typing import Array
+from .regressors import Regressors
 
 
 def orthonormal(
@@ -81,19 +82,24 @@ class Source:
     """Complete rows. ``weights`` is the product of all prior weights, ``freq`` the part that counts rows."""
 
     y: Array
-    x: Sequence[Array]
+    x: Regressors
     effects: Sequence[Effect]
     offset: Array | None = None
     weights: Array | None = None
     freq: Array | None = None
 
-    def take(self, rows: Array, x: Sequence[Array]) -> Source:
-        """Some rows, with their regressors given."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        x = state["x"]  # Saved format 1 has a list of dense columns.
+        self.__dict__.update(state, x=x if isinstance(x, Regressors) else Regressors.of(x, len(state["y"]), False))
+
+    def take(self, rows: Array, threads: int = 1) -> Source:
+        """A copy of some rows, by position or by mask."""
         if rows.dtype == bool and rows.all():  # Only the effects' arrays are certainly not the caller's.
             copies = (None if values is None else values.copy() for values in (self.offset, self.weights, self.freq))
-            return Source(self.y.copy(), x, self.effects, *copies)
+            return Source(self.y.copy(), self.x.take(slice(None), threads), self.effects, *copies)
         extras = (pick(values, rows) for values in (self.offset, self.weights, self.freq))
-        return Source(self.y[rows], x, [effect.take(rows) for effect in self.effects], *extras)
+        effects = [effect.take(rows) for effect in self.effects]
+        return Source(self.y[rows], self.x.take(rows, threads), effects, *extras)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,7 @@ def stack(first: Source, second: Source) -> Source:
 
     return Source(
         join(first.y, second.y),
-        [join(a, b) for a, b in zip(first.x, second.x)],
+        first.x.stack(second.x),
         [
             replace(a, codes=join(a.codes, b.codes), basis=join(a.basis, b.basis))
             for a, b in zip(first.effects, second.effects)
