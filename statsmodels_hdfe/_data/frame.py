@@ -58,6 +58,8 @@ def to_series(value: Any, name: Any) -> pd.Series:
 
 def numeric(values: pd.Series, name: Any) -> Array:
     """A column as floats, with NaN where it is missing."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = pd.Series(np.asarray(values))
     if values.dtype == float:
         return values.to_numpy()
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -131,8 +133,33 @@ class Frame:
     def __contains__(self, name: Any) -> bool:
         return name in self.data.columns or name is not None and name in self.index.names
 
+    def to_plain(self, columns: Iterable[Any] = ()) -> dict[str, Any]:
+        """The frame for a saved file, with only the columns that were read and these ``columns``.
+
+        ``data`` has the rows after ``subset``, ``full`` is the index before it, and ``chosen`` their positions in that.
+        """
+        data = self.data.loc[:, self.data.columns.isin({*self.used, *columns})]
+        data.attrs = {}
+        return {"data": data, "full": self.full, "chosen": self.chosen, "labelled": self.labelled}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Frame:
+        """The inverse of :meth:`to_plain`."""
+        frame = cls(plain["data"], plain["labelled"])
+        frame.full, frame.chosen, frame.used = plain["full"], plain["chosen"], set(frame.data.columns)
+        return frame
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "data": self.data.loc[:, self.data.columns.isin(self.used)]}
+        return self.to_plain()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.from_plain(state)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Frame:
+        """A copy is no saved file, and keeps every column. Nothing writes to them, so they are shared."""
+        frame = Frame(self.data.copy(deep=False), self.labelled)
+        frame.full, frame.chosen, frame.used = self.full, self.chosen, set(self.used)
+        return frame
 
     def column(self, name: Any) -> pd.Series:
         """The column, or the level of the index, with this name."""
@@ -143,9 +170,10 @@ class Frame:
         self.used.add(name)
         if name not in self.data.columns:
             return pd.Series(self.index.get_level_values(name), self.index, name=name)
-        if isinstance(self.data[name], pd.DataFrame):
-            raise DataError(f"The data has {self.data[name].shape[1]} columns named {name!r}. Rename them.")
-        return self.data[name]
+        column = self.data[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The data has {column.shape[1]} columns named {name!r}. Rename them.")
+        return column
 
     def terms(self, items: Iterable[str], earlier: Iterable[Term] = ()) -> list[Term]:
         """Parse effects or clusters. A string that is a column's whole name needs no quoting."""

@@ -56,6 +56,8 @@ def _plain(levels: Any) -> pd.Index:
 
 def encode(values: pd.Series, name: Any = None) -> Labels:
     """The labels of one column."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels = values.cat.codes.to_numpy(np.int32, copy=True), values.cat.categories
     elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
@@ -88,16 +90,18 @@ def cross(parts: Sequence[Labels]) -> Labels:
     return Labels(codes, pd.MultiIndex(levels, members, names=[v.name for v in levels], verify_integrity=False))
 
 
-def _positions(levels: pd.Index, labels: Labels) -> Array:
-    return np.append(levels.get_indexer(labels.levels), -1)[labels.codes]
+def positions(levels: pd.Index, labels: Labels) -> Array:
+    """For each row the position of its label in ``levels``, or -1."""
+    places = levels.get_indexer(labels.levels)
+    return labels.codes if np.array_equal(places, np.arange(len(places))) else np.append(places, -1)[labels.codes]
 
 
 def match(levels: pd.Index, parts: Sequence[Labels]) -> Array:
     """For each row its position in ``levels``, matched by value, or -1."""
     if len(parts) == 1:
-        return _positions(levels, parts[0])
+        return positions(levels, parts[0])
     known = pd.MultiIndex.from_arrays(levels.codes)
-    return known.get_indexer(pd.MultiIndex.from_arrays([_positions(*pair) for pair in zip(levels.levels, parts)]))
+    return known.get_indexer(pd.MultiIndex.from_arrays([positions(*pair) for pair in zip(levels.levels, parts)]))
 
 
 def sort_order(levels: pd.Index) -> Array:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ..exceptions import FormulaError
 
@@ -30,6 +30,15 @@ class Term:
     def columns(self) -> list[str]:
         """The name of each set of coefficients."""
         return [self.name] * self.intercept + [f"{self.name}[{slope}]" for slope in self.slopes]
+
+    def to_plain(self) -> dict[str, Any]:
+        """The attributes under their own names, for a saved file."""
+        return {"parts": self.parts, "slopes": self.slopes, "intercept": self.intercept}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Term:
+        """The inverse of :meth:`to_plain`."""
+        return cls(tuple(plain["parts"]), tuple(plain["slopes"]), plain["intercept"])
 
     def __str__(self) -> str:
         slopes = ", ".join(self.slopes)

@@ -66,9 +66,9 @@ def demean(values: Any, absorb: Any, weights: Any = None, demeaning: Demeaning |
     values, settings = to_pandas(values), Demeaning() if demeaning is None else demeaning
     if not isinstance(settings, Demeaning):
         raise HDFEError(f"demeaning must be like Demeaning(method='cg'); got {demeaning!r}.")
-    if absorb is None or not np.size(values):
+    if absorb is None or 0 in np.shape(values):
         raise DataError("demean needs values, and at least one effect in absorb.")
-    variables = from_arrays(np.zeros(len(values)), values, absorb, {"var_weights": weights})
+    variables = from_arrays(np.zeros(np.shape(values)[0]), values, absorb, {"var_weights": weights}, np.inf)
     for name, mask in variables.gaps():
         refuse(mask, f"{name} is missing", "Drop those rows first.")
     status, source = complete_rows(variables, "raise")

@@ -16,6 +16,7 @@ from .._data.variables import Specification, refuse, vector
 from .._inference.variance import Variance, dense_root
 from .._kernels.plain import reciprocal
 from .._solver.losses import Loss
+from .._solver.regressors import as_dense
 from .._solver.source import Source, orthonormal
 from .._typing import Array
 from ..exceptions import CovarianceWarning, DataError, HDFEError, PredictionWarning, counted, warn
@@ -59,7 +60,7 @@ def _regressors(
         frame = Frame(
             exog.to_frame() if isinstance(exog, pd.Series) and exog.name in spec.encoder.variables() else to_frame(exog)
         )
-        return frame, spec.encoder.columns(frame)
+        return frame, {j: as_dense(column) for j, column in spec.encoder.columns(frame).items()}
     if _is_table(exog) or isinstance(exog, pd.Series) and spec.labelled:
         frame = Frame(
             to_frame(exog) if one_row and len(kept) > 1 or not isinstance(exog, pd.Series) else exog.to_frame()
@@ -67,7 +68,7 @@ def _regressors(
         if spec.labelled or all(spec.names[j] in frame for j in kept):
             wanted = range(len(spec.names)) if all(name in frame for name in spec.names) else kept
             return frame, {j: numeric(frame.column(spec.names[j]), spec.names[j]) for j in wanted}
-    values = np.asarray(exog, float)
+    values = np.asarray(exog.toarray() if sparse.issparse(exog) else exog, float)
     values = values if values.ndim == 2 else values.reshape((-1, 1) if len(spec.names) == 1 else (1, -1))
     if values.shape[1] not in (len(spec.names), len(kept)):
         raise DataError(f"exog has {counted(values.shape[1], 'column')}, but the model was given {len(spec.names)}.")

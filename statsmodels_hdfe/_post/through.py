@@ -11,6 +11,7 @@ import pandas as pd
 from .._data.frame import Frame, numeric
 from .._data.labels import encode, sort_order
 from .._data.variables import Specification
+from .._solver.regressors import as_dense
 from .._typing import Array
 from ..exceptions import HDFEError, suggest
 from .delta import Piece, Points, Statistic
@@ -78,7 +79,7 @@ class Through:
         data = self.observed.iloc[points.rows]
         for variable, setting in {**self.held, name: value}.items():
             data = data.assign(**{variable: setting})
-        return self.encoder.columns(Frame(data), name)
+        return {j: as_dense(column) for j, column in self.encoder.columns(Frame(data), name).items()}
 
     def _base(self, points: Points) -> Columns:
         """The regressors that the held variables change."""

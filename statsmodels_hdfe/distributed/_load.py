@@ -17,7 +17,7 @@ from .._data.terms import Term
 from .._solver.source import Effect, Layout
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, import_extra
-from ..formula._build import Parts, encoder_for
+from ..formula._build import Parts, encoder_for, planned_size
 from ..formula._factors import Factor, refuse_text_numbers
 from ._partitions import KEY, Recipe, Survey, build, hashed, keyed, survey
 from ._remote import Journal, RemoteBlocks
@@ -140,10 +140,9 @@ def load(
         )
     contrasts = {code: _settle(factor, surveys) for code, factor in recipe.factors.items()}
     spec.terms = effects
-    spec.encoder = encoder_for(
-        parts, spec, recipe.factors, contrasts, max(int(s.counts.sum()) for s in surveys), limit, drop_cols
-    )
-    spec.names = spec.encoder.names
+    rows = max(int(s.counts.sum()) for s in surveys)
+    spec.encoder = encoder = encoder_for(parts, spec, recipe.factors, contrasts, rows, limit, drop_cols)
+    spec.names = encoder.names
     portable = replace(recipe, spec=replace(spec))
     levels, numbers = [], []
     for k, own in enumerate(zip(*(s.levels for s in surveys))):
@@ -153,6 +152,7 @@ def load(
         levels.append(united)
         numbers.append(places)
     spec.levels = levels[: len(effects)]
+    planned_size(encoder, {}, rows, [len(index) for index in spec.levels], limit)
     layout = Layout.of([Effect(np.zeros(0), len(index)) for index in spec.levels], lead)
     built = [
         client.submit(build, piece, portable, layout, [own[place] for own in numbers], place, pure=False)

@@ -95,8 +95,9 @@ def survey(data: pd.DataFrame, recipe: Recipe) -> Survey:
 def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any], place: int) -> Partition:
     """A partition's blocks. ``numbers`` takes its own levels to the shared ones, or is the lead's first level."""
     variables = recipe.variables(data)
-    variables.x = list(recipe.spec.encoder.columns(variables.frame).values())  # type: ignore[union-attr]
-    status, source = complete_rows(variables, recipe.missing)
+    assert recipe.spec.encoder is not None
+    variables.x = list(recipe.spec.encoder.columns(variables.frame, compress=False).values())
+    status, source = complete_rows(variables, recipe.missing, compress=False)
     effects = [e if k == layout.lead else replace(e, codes=numbers[k][e.codes]) for k, e in enumerate(source.effects)]
     labels = {
         term.name: np.append(shared, np.int32(-1))[variables.frame.labels(term).codes[status == 0]]
@@ -104,4 +105,5 @@ def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any]
     }
     blocks = Blocks.split(replace(source, effects=effects), 1, layout, place << 12)
     blocks.run(lambda block: block.note(labels=labels, first_level=0 if layout.lead is None else numbers[layout.lead]))
-    return Partition(blocks, 8 * len(source.y) * (2 * len(source.x) + len(effects) + 8) + 10**6)
+    cells = len(source.y) * (2 * len(source.x.dense) + len(effects) + 8) + 3 * source.x.sparse.nnz
+    return Partition(blocks, 8 * cells + 10**6)

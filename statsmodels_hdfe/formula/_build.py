@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import patsy
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
 
 from .._data.frame import Frame, to_frame
 from .._data.labels import Labels
+from .._data.size import MAX_DESIGN_SIZE, DesignSize
+from .._data.specification import Specification
 from .._data.terms import Term, parse
-from .._data.variables import Specification, Variables, explain_empty, threads_for
+from .._data.variables import Variables, explain_empty, threads_for
+from .._solver.regressors import SPARSE_FROM, Column, SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, outside_level
 from ..settings import check_positive
-from ._encoder import MAX_DESIGN_SIZE, FormulaEncoder, check_size
+from ._encoder import FormulaEncoder, check_size, widest_codings
 from ._factors import Factor
+from ._products import Value, is_sparse
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,28 @@ class Parts:
         return {code: Factor(factor, frame, env) for code, factor in distinct.items()}
 
 
+def _balanced_sum(nodes: Sequence[ParseNode]) -> ParseNode:
+    if len(nodes) == 1:
+        return nodes[0]
+    halves = [_balanced_sum(nodes[: len(nodes) // 2]), _balanced_sum(nodes[len(nodes) // 2 :])]
+    return ParseNode("+", None, halves, nodes[0].origin)
+
+
+def _shallow(node: ParseNode) -> ParseNode:
+    """The same formula with long sums as balanced trees. patsy recurses once for each term of a plain sum."""
+    steps = []
+    while node.type == "+" and len(node.args) == 2:
+        steps.append(node.args[1])
+        node = node.args[0]
+    node = ParseNode(node.type, node.token, [_shallow(arg) for arg in node.args], node.origin)
+    # What adds or removes the intercept depends on its place, and stays there.
+    for free, nodes in itertools.groupby(steps[::-1], lambda step: step.type in ("PYTHON_EXPR", ":", "*", "/", "**")):
+        shallow = [_shallow(step) for step in nodes]
+        for step in [_balanced_sum(shallow)] if free else shallow:
+            node = ParseNode("+", None, [node, step], node.origin)
+    return node
+
+
 def split(formula: str) -> Parts:
     """Cut the formula at each ``|`` outside brackets and quotes, and parse the parts."""
     if not isinstance(formula, str):
@@ -58,7 +87,8 @@ def split(formula: str) -> Parts:
     if len(parts) > 3 or "~" not in parts[0]:
         raise FormulaError(f"Cannot read {formula!r}. Write 'outcome ~ regressors | effects | clusters'.")
     try:
-        main = patsy.ModelDesc.from_formula(parts[0] + "1" * parts[0].rstrip().endswith("~"))
+        tree = parse_formula(parts[0] + "1" * parts[0].rstrip().endswith("~"))
+        main = patsy.ModelDesc.from_formula(_shallow(tree))
     except Exception as error:  # patsy lets the tokenizer's own errors through.
         raise FormulaError(f"Cannot read the formula: {error}") from error
     if len(main.lhs_termlist) != 1 or len(main.lhs_termlist[0].factors) != 1:
@@ -79,18 +109,20 @@ def environment(eval_env: Any) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([frame.f_locals, frame.f_globals])
 
 
-def evaluate(factor: Factor, frame: Frame, categorical: bool | None = None) -> tuple[Array | Labels, Any]:
+def evaluate(
+    factor: Factor, frame: Frame, categorical: bool | None = None, compress: bool = False
+) -> tuple[Value, Any]:
     """Evaluate a factor for a fit, and note its shape."""
-    result, box = factor.evaluate(frame, categorical)
+    result, box = factor.evaluate(frame, categorical, compress)
     factor.check_rowwise(frame, result)
-    factor.width = 1 if isinstance(result, Labels) else len(result)
+    factor.width = len(result) if isinstance(result, np.ndarray) else 1
     return result, box
 
 
 def outcome(factor: Factor, frame: Frame) -> Array:
     """The outcome; Booleans count as 0 and 1."""
     result = evaluate(factor, frame, False)[0]
-    if isinstance(result, Labels) or len(result) != 1:
+    if not isinstance(result, np.ndarray) or len(result) != 1:
         raise FormulaError(f"The outcome {factor.code!r} must be one numeric column.")
     return result[0]
 
@@ -107,11 +139,36 @@ def encoder_for(
     """The encoder, once the factors know their levels."""
     check_positive("max_design_size", min(limit, 1e300) if isinstance(limit, float) else limit)
     constant = any(term.intercept for term in spec.terms)
-    check_size(parts.terms(constant), factors, rows, limit)
-    encoder = FormulaEncoder(parts.terms(constant), factors, contrasts)
+    widths = widest_codings(parts.terms(constant), factors)
+    check_size(DesignSize(rows, sum(widths.values())), widths, limit)
+    encoder = FormulaEncoder.of(parts.terms(constant), factors, contrasts)
     dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else drop_cols
     encoder.drop(dict.fromkeys([*["Intercept"] * constant, *dropped]))
     return encoder
+
+
+def planned_size(
+    encoder: FormulaEncoder, values: Mapping[str, Value], rows: int, levels: Sequence[int], limit: float
+) -> DesignSize:
+    """The size of the design but for its nonzeros, which is refused before any column is built."""
+    thin, columns = sum(is_sparse(product, values) for product in encoder.products), len(encoder.names)
+    size = DesignSize(rows, columns, dense=columns - thin, sparse=thin, levels=levels)
+    check_size(size, {term: len(span) for term, span in encoder.spans.items()}, limit)
+    return size
+
+
+def _regressors(
+    encoder: FormulaEncoder, values: Mapping[str, Value], variables: Variables, limit: float
+) -> list[Column]:
+    """Build the columns, and stop as soon as their nonzeros pass the limit."""
+    size = planned_size(encoder, values, len(variables.frame), variables.effect_sizes(), limit)
+    columns, widths = [], {term: len(span) for term, span in encoder.spans.items()}
+    for column in encoder.assemble(values, size.rows, range(size.columns)):
+        if isinstance(column, SparseColumn):
+            size = replace(size, nonzeros=size.nonzeros + len(column.rows))
+            check_size(size, widths, limit)
+        columns.append(column)
+    return columns
 
 
 def from_formula(
@@ -144,9 +201,11 @@ def from_formula(
         for factor in (left, *factors.values()):
             factor.learn(frame, complete)
     variables.y = outcome(left, frame)
-    evaluated = {code: evaluate(factor, frame) for code, factor in factors.items()}
+    evaluated = {
+        code: evaluate(factor, frame, compress=len(factors) >= SPARSE_FROM) for code, factor in factors.items()
+    }
     values, contrasts = {code: value for code, (value, _) in evaluated.items()}, {}
-    if any(isinstance(value, Labels) for value in values.values()):
+    if any(isinstance(value, Labels) or factors[code].levels is not None for code, value in values.items()):
         variables.stand_in(values)
         for _, mask in variables.gaps():
             complete &= ~mask
@@ -159,7 +218,7 @@ def from_formula(
 
     encoder = encoder_for(parts, spec, factors, contrasts, len(frame), max_design_size, drop_cols)
     spec.encoder, spec.names = encoder, encoder.names
-    variables.x = list(encoder.assemble(values, len(frame), range(len(encoder.names))).values())
+    variables.x = _regressors(encoder, values, variables, max_design_size)
     if not (variables.x or variables.codes):
         raise FormulaError(f"{formula!r} has neither regressors nor effects. Add one, or an intercept.")
     return variables

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,62 @@ import pandas as pd
 import patsy
 
 from .._data.frame import Frame
-from .._data.labels import Labels, match
+from .._data.size import MAX_DESIGN_SIZE, DesignSize
+from .._solver.regressors import SPARSE_FROM, Column
 from .._typing import Array
 from ..exceptions import FormulaError, HDFEError, SizeError, suggest
 from ._factors import Factor
+from ._products import Part, Product, SparseContrast, Value, contrast_columns, dense_contrast, multiply
 
-#: Cells in the largest design that a formula builds unasked: 4 GiB.
-MAX_DESIGN_SIZE = 2**29
+__all__ = ["MAX_DESIGN_SIZE", "FormulaEncoder", "check_size", "widest_codings"]
 
 
-def check_size(terms: Iterable[tuple[str, ...]], factors: Mapping[str, Factor], rows: int, limit: float) -> None:
-    """Refuse a design that is too large to be what the user meant. Its Gram matrices count too."""
+def widest_codings(terms: Iterable[tuple[str, ...]], factors: Mapping[str, Factor]) -> dict[str, int]:
+    """The most columns that each term can make. A Boolean alone makes one beside a constant."""
     sizes = {code: f.width if f.levels is None else len(f.levels) for code, f in factors.items()}
     widths = {":".join(term): math.prod(sizes[code] for code in term) for term in terms}
-    columns = sum(widths.values())
-    if max(rows, 20 * columns) * columns > limit:
+    return widths | {
+        code: 1 for code, f in factors.items() if code in widths and f.levels is not None and sizes[code] == 2
+    }
+
+
+def check_size(size: DesignSize, widths: Mapping[str, int], limit: float) -> None:
+    """Refuse a design that is too large, and name its widest term."""
+    if size.cells > limit:
         widest = max(widths, key=widths.__getitem__)
         raise SizeError(
-            f"The formula makes up to {columns:,} columns of {rows:,} rows, and {widest!r} makes {widths[widest]:,}. "
-            f"Absorb it by moving it after '|', or raise max_design_size above {max(rows, 20 * columns) * columns:,}."
+            f"The formula makes up to {size.columns:,} columns of {size.rows:,} rows, and {widest!r} makes "
+            f"{widths[widest]:,}. Absorb it by moving it after '|', or raise max_design_size above {size.cells:,}."
         )
 
 
+def _plain_part(part: Part) -> int | Array | tuple[Array, Array]:
+    return (part.levels, part.values) if isinstance(part, SparseContrast) else part
+
+
+def _part(plain: int | Array | tuple[Array, Array]) -> Part:
+    if isinstance(plain, tuple):
+        return SparseContrast(*plain)
+    if isinstance(plain, np.ndarray) and np.count_nonzero(plain) == 1:  # A dummy, which format 1 saved in full.
+        return SparseContrast(np.flatnonzero(plain), plain[plain != 0])
+    return plain
+
+
+@dataclass
 class FormulaEncoder:
     """The regressors of a formula. Each is a product of numeric columns and of contrasts looked up by level."""
 
-    def __init__(self, terms: list[tuple[str, ...]], factors: dict[str, Factor], contrasts: Mapping[str, Any]) -> None:
+    factors: dict[str, Factor]
+    names: list[str]
+    #: The columns of each term.
+    spans: dict[str, range]
+    products: list[Product]
+
+    @classmethod
+    def of(
+        cls, terms: list[tuple[str, ...]], factors: dict[str, Factor], contrasts: Mapping[str, Any]
+    ) -> FormulaEncoder:
+        """The encoder of these terms, whose factors know their levels and widths."""
         stand_in = {
             code: np.zeros((1, factor.width))
             if factor.levels is None
@@ -49,18 +80,37 @@ class FormulaEncoder:
             info = patsy.design_matrix_builders([described], lambda: iter([stand_in]), patsy.EvalEnvironment([]))[0]
         except patsy.PatsyError as error:
             raise FormulaError(f"Cannot code the categories in the formula: {error.message}") from error
-        self.factors, self.names = factors, list(info.column_names)
-        self.spans = {name: range(span.start, span.stop) for name, span in info.term_name_slices.items()}
-        self.products: list[list[tuple[str, int | Array]]] = []
+        products: list[Product] = []
         for subterm in itertools.chain(*info.term_codings.values()):
-            choices = [
-                [(f.name(), column) for column in subterm.contrast_matrices[f].matrix.T]
+            choices: list[Product] = [
+                [(f.name(), column) for column in contrast_columns(subterm.contrast_matrices[f].matrix)]
                 if f in subterm.contrast_matrices
                 else [(f.name(), j) for j in range(factors[f.name()].width)]
                 for f in subterm.factors
             ]
             # patsy varies the leftmost factor fastest.
-            self.products += [list(product[::-1]) for product in itertools.product(*choices[::-1])]
+            products += [list(product[::-1]) for product in itertools.product(*choices[::-1])]
+        spans = {name: range(span.start, span.stop) for name, span in info.term_name_slices.items()}
+        return cls(factors, list(info.column_names), spans, products)
+
+    def to_plain(self) -> dict[str, Any]:
+        """The attributes under their own names, for a saved file. A sparse contrast is a pair of arrays."""
+        return {
+            "factors": {code: factor.to_plain() for code, factor in self.factors.items()},
+            "names": list(self.names),
+            "spans": dict(self.spans),
+            "products": [[(code, _plain_part(part)) for code, part in product] for product in self.products],
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> FormulaEncoder:
+        """The inverse of :meth:`to_plain`."""
+        return cls(
+            {code: Factor.from_plain(factor) for code, factor in plain["factors"].items()},
+            list(plain["names"]),
+            dict(plain["spans"]),
+            [[(code, _part(part)) for code, part in product] for product in plain["products"]],
+        )
 
     def drop(self, names: Iterable[str]) -> None:
         """Leave out these columns."""
@@ -72,27 +122,22 @@ class FormulaEncoder:
             spans = {term: range(s.start - (s.start > j), s.stop - (s.stop > j)) for term, s in self.spans.items()}
             self.spans = {term: span for term, span in spans.items() if span}
 
-    def assemble(self, values: Mapping[str, Array | Labels], rows: int, wanted: Iterable[int]) -> dict[int, Array]:
-        """The wanted columns from evaluated factors. A level that was not seen gives NaN."""
-        ready = {c: match(self.factors[c].levels, [v]) if isinstance(v, Labels) else v for c, v in values.items()}
-        columns = {}
-        for j in wanted:
-            parts = [
-                ready[code][part] if isinstance(part, int) else np.append(part, np.nan).take(ready[code])
-                for code, part in self.products[j]
-            ]
-            with np.errstate(invalid="ignore"):
-                columns[j] = math.prod(parts[1:], start=parts[0]) if parts else np.ones(rows)
-        return columns
+    def assemble(self, values: Mapping[str, Value], rows: int, wanted: Iterable[int]) -> Iterator[Column]:
+        """The wanted columns from evaluated factors. A level that was not seen gives NaN in one column of its term."""
+        levels = {code: self.factors[code].levels for code in values}
+        return multiply((self.products[j] for j in wanted), values, levels, rows)
 
-    def columns(self, frame: Frame, variable: str | None = None) -> dict[int, Array]:
-        """All regressors by position, or those that depend on ``variable``."""
+    def columns(self, frame: Frame, variable: str | None = None, compress: bool = True) -> dict[int, Column]:
+        """All regressors by position, or those that depend on ``variable``.
+
+        Without ``compress``, the values have no say in which columns are sparse.
+        """
         wanted = [
             j
             for j, product in enumerate(self.products)
             if variable is None or any(variable in self.factors[code].inputs for code, _ in product)
         ]
-        values = {}
+        values, compress = {}, compress and len(wanted) >= SPARSE_FROM
         for code in {code for j in wanted for code, _ in self.products[j]}:
             factor = self.factors[code]
             if not factor.rowwise:
@@ -100,8 +145,8 @@ class FormulaEncoder:
                     f"A row's value of {code!r} depends on other rows, so it cannot be computed on new or changed "
                     "data. Compute it as a column before fitting, or use center() or standardize()."
                 )
-            values[code] = factor.evaluate(frame, factor.levels is not None)[0]
-        return self.assemble(values, len(frame), wanted)
+            values[code] = factor.evaluate(frame, factor.levels is not None, compress)[0]
+        return dict(zip(wanted, self.assemble(values, len(frame), wanted)))
 
     def variables(self) -> dict[str, list[bool]]:
         """The columns of the data that the regressors use, and for each use whether it is categorical."""
@@ -115,4 +160,5 @@ class FormulaEncoder:
         """The levels of a categorical term, and its contrast matrix."""
         if term not in self.spans or term not in self.factors or self.factors[term].levels is None:
             raise HDFEError(f"{term!r} is not a categorical main effect of the formula.{suggest(term, self.spans)}")
-        return self.factors[term].levels, np.column_stack([self.products[j][0][1] for j in self.spans[term]])
+        levels: pd.Index = self.factors[term].levels
+        return levels, np.column_stack([dense_contrast(self.products[j][0][1], len(levels)) for j in self.spans[term]])

@@ -7,6 +7,7 @@ import builtins
 import contextlib
 import importlib
 import pickle
+import pkgutil
 import re
 from types import ModuleType
 from typing import Any
@@ -16,18 +17,24 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from .._data.columns import mostly_zero, to_column
 from .._data.frame import Frame, numeric
 from .._data.labels import Labels, encode, match, sort_order
+from .._solver.regressors import SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, counted, suggest
+from ._products import Value
 
 # With more distinct strings than this, mostly numbers, a column is a number that was read as text.
 _TEXT_NUMBERS = 20
+_BOOLEANS, _SPARSE_FLAGS = pd.Index([False, True]), pd.SparseDtype(bool, False)
+_PLAIN = ("code", "source", "inputs", "bare", "rowwise", "fitted", "ordered", "width", "levels")
 _HANDLES_GAPS = re.compile(r"\b(\w*fill\w*|(is|not)(na|nan|null|finite)|nan_to_num|shift|interpolate|transform)\(")
 
 
 def _for_numpy(column: pd.Series) -> pd.Series:
     """Numbers in NumPy's widest types: np.log fails on others, and the square of an int16 year overflows."""
+    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     column = column.infer_objects() if column.dtype == object and not _is_categorical(column) else column
     if column.dtype.kind == "b" and not column.hasnans:
         return column.astype(bool)
@@ -85,30 +92,50 @@ class Factor:
         self.rowwise, self.fitted, self.ordered, self.width = True, False, False, 1
         self.levels: pd.Index | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {**self.__dict__, "captured": {}, "modules": {}, "lost": list(self.lost)}
+    def to_plain(self) -> dict[str, Any]:
+        """The factor for a saved file: its attributes under their own names, but for three that hold objects.
+
+        ``captured`` has the pickles of the user's objects, ``modules`` the names of modules, and ``transforms`` the
+        name of each one's class and its attributes.
+        """
+        plain = {name: getattr(self, name) for name in _PLAIN}
+        plain |= {"captured": {}, "modules": {}, "lost": list(self.lost)}
         # patsy's transforms refuse to be pickled, but are plain attributes.
-        state["transforms"] = {name: (type(value), vars(value)) for name, value in self.transforms.items()}
+        plain["transforms"] = {
+            name: (f"{type(value).__module__}:{type(value).__qualname__}", vars(value))
+            for name, value in self.transforms.items()
+        }
         for name, value in self.captured.items():
             try:
                 if isinstance(value, ModuleType):
-                    state["modules"][name] = value.__name__
+                    plain["modules"][name] = value.__name__
                 else:
-                    state["captured"][name] = pickle.dumps(value)
+                    plain["captured"][name] = pickle.dumps(value)
             except Exception:
-                state["lost"].append(name)
-        return state
+                plain["lost"].append(name)
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Factor:
+        """The inverse of :meth:`to_plain`."""
+        factor = cls.__new__(cls)
+        factor.__setstate__(plain)
+        return factor
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_plain()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, captured={}, transforms={})
-        for name, (kind, attributes) in state["transforms"].items():
-            self.transforms[name] = kind.__new__(kind)
-            vars(self.transforms[name]).update(attributes)
+        vars(self).update({name: state[name] for name in _PLAIN}, captured={}, transforms={}, lost=list(state["lost"]))
         # What another process lacks, such as a script's own function, costs only prediction on new data.
-        for load, saved in ((pickle.loads, state["captured"]), (importlib.import_module, vars(self).pop("modules"))):
+        for load, saved, target in (
+            (pickle.loads, state["captured"], self.captured),
+            (importlib.import_module, state["modules"], self.captured),
+            (_rebuild_transform, state["transforms"], self.transforms),
+        ):
             for name, value in saved.items():
                 try:
-                    self.captured[name] = load(value)
+                    target[name] = load(value)  # type: ignore[operator]
                 except Exception:
                     self.lost.append(name)
 
@@ -164,7 +191,9 @@ class Factor:
 
     def values(self, frame: Frame, rows: Any = slice(None)) -> tuple[Any, Any]:
         """The factor as a Series or a matrix, and the ``C(...)`` around it if there is one."""
-        value = frame.column(self.inputs[0]).iloc[rows] if self.bare else self._run(self.source, frame, rows)
+        if self.bare:
+            return frame.column(self.inputs[0]), None
+        value = self._run(self.source, frame, rows)
         box = value if type(value).__name__ == "_CategoricalBox" else None
         value, count = value if box is None else box.data, len(frame.index[rows])
         if np.ndim(value) not in (1, 2) or len(value) != count:
@@ -175,8 +204,11 @@ class Factor:
             value = frame.align(value, self.code)
         return (np.asarray(value, float) if np.ndim(value) == 2 else pd.Series(value, copy=False)), box
 
-    def evaluate(self, frame: Frame, categorical: bool | None = None) -> tuple[Array | Labels, Any]:
-        """The factor as labels or as columns by rows, missing where an input is. By default its type decides which."""
+    def evaluate(self, frame: Frame, categorical: bool | None = None, compress: bool = False) -> tuple[Value, Any]:
+        """The factor as labels or as columns by rows, missing where an input is. By default its type decides which.
+
+        With ``compress``, numbers or Booleans that are mostly zero come as a sparse column.
+        """
         # A comparison turns NaN into False, so missing inputs are found here and not from the result.
         absent = np.zeros(0, bool) if self.bare else self.absent(frame)
         rows = (
@@ -187,8 +219,19 @@ class Factor:
         value, box = self.values(frame, rows)
         if categorical is None:
             categorical = box is not None or isinstance(value, pd.Series) and _is_categorical(value)
+        whole = isinstance(value, pd.Series) and not absent.any()
+        if whole and compress and not categorical:
+            column = to_column(value, self.code, compress)
+            return column if isinstance(column, SparseColumn) else column[None], box
+        if whole and categorical and box is None and value.dtype in (bool, _SPARSE_FLAGS):
+            flags = np.asarray(value, bool)
+            thin = mostly_zero(flags) if compress else None
+            self.levels = _BOOLEANS if thin is not None and not self.fitted else self.levels
+            return Labels(flags.view(np.int8), _BOOLEANS) if thin is None else thin, box
         if categorical:
             labels = encode(value, self.code)
+            if compress and len(labels.levels) <= np.iinfo(np.int8).max:
+                labels = Labels(labels.codes.astype(np.int8), labels.levels)
             if self.levels is None and box is None and not isinstance(value.dtype, pd.CategoricalDtype):
                 refuse_text_numbers(self.code, labels)
             self.ordered = isinstance(value.dtype, pd.CategoricalDtype)
@@ -196,7 +239,7 @@ class Factor:
         matrix = numeric(value, self.code)[None] if isinstance(value, pd.Series) else value.T
         return _fill(matrix, rows, absent, np.nan), box
 
-    def check_rowwise(self, frame: Frame, result: Array | Labels) -> None:
+    def check_rowwise(self, frame: Frame, result: Value) -> None:
         """Note whether a row's value depends on other rows, by evaluating some rows alone."""
         self.fitted = True
         if self.bare:
@@ -205,7 +248,9 @@ class Factor:
         rows = rows[1 :: max(len(rows) // 20, 2)]
         with contextlib.suppress(HDFEError):
             part = self.values(frame, rows)[0]
-            if isinstance(result, Labels):
+            if isinstance(result, SparseColumn):
+                self.rowwise = np.allclose(np.asarray(part, float), result.toarray()[rows], 1e-9, 0, equal_nan=True)
+            elif isinstance(result, Labels):
                 self.rowwise = np.array_equal(match(result.levels, [encode(part)]), result.codes[rows])
             else:
                 self.rowwise = np.allclose(np.asarray(part, float).T, result[:, rows], 1e-9, 0, equal_nan=True)
@@ -220,11 +265,18 @@ class Factor:
                     f"{self.code!r} has values outside its levels in {counted(unknown.sum(), 'row')}. Add them."
                 )
         elif labels.levels.inferred_type == "boolean":
-            self.levels = pd.Index([False, True])
+            self.levels = _BOOLEANS
         else:
             levels = labels.levels[np.bincount(labels.codes[complete], minlength=len(labels.levels)) > 0]
             self.levels = levels if self.ordered else levels[sort_order(levels)]
         return self.levels
+
+
+def _rebuild_transform(saved: tuple[Any, dict[str, Any]]) -> Any:
+    kind = pkgutil.resolve_name(saved[0]) if isinstance(saved[0], str) else saved[0]
+    transform = kind.__new__(kind)
+    vars(transform).update(saved[1])
+    return transform
 
 
 def _is_quoted(node: ast.AST) -> bool:
