@@ -1,16 +1,20 @@
 """Poisson and other generalised linear models with absorbed high-dimensional fixed effects, for statsmodels."""
 
-from . import exceptions
+from . import exceptions, saving
+from ._groups.covariance import robust_covariance
+from ._groups.model import GroupLikelihoodModel
+from ._groups.results import GroupLikelihoodResults
 from ._inference.numerical import numerical_scores
-from ._models.demean import DemeanResults, demean
-from ._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE, NegativeBinomialHDFEResults, OLSHDFEResults
-from ._models.group import GroupLikelihoodModel, GroupLikelihoodResults, robust_covariance
-from ._models.poisson import PoissonHDFE, PoissonHDFEResults
-from ._models.results import HDFEResults
-from ._models.separation import SeparationResults, find_separation
+from ._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
+from ._models.poisson import PoissonHDFE
 from ._post.margins import Margins
 from ._post.prediction import Prediction
 from ._post.tables import effect_rows, summary_col
+from ._results.families import NegativeBinomialHDFEResults, OLSHDFEResults, PoissonHDFEResults
+from ._results.results import HDFEResults
+from ._results.separation import SeparationResults
+from ._tools.demean import DemeanResults, demean
+from ._tools.separation import find_separation
 from .exceptions import (
     CovarianceWarning,
     DataError,
@@ -67,5 +71,6 @@ __all__ = [
     "find_separation",
     "numerical_scores",
     "robust_covariance",
+    "saving",
     "summary_col",
 ]

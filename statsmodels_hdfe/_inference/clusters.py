@@ -95,6 +95,11 @@ def cluster_meats(blocks: Blocks, scores: Pick, subsets: Sequence[Sequence[Way]]
     return meats
 
 
+def count_unlabelled(blocks: Blocks, way: Way) -> int:
+    """The rows that have no cluster."""
+    return blocks.total(lambda block, way: int((way.source_codes(block)[block.rows] < 0).sum()), way)
+
+
 def _cluster_range(block: Block, way: Way) -> tuple[bool, Array, Array]:
     """Whether each lead level has one cluster, and the least and greatest cluster of every other level."""
     kernels, clusters = block.kernels, way.source_codes(block)[block.rows].astype(np.int64)

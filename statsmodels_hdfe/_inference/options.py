@@ -1,106 +1,109 @@
-"""``cov_type`` and ``cov_kwds``, checked."""
+"""The options that covariance types share, and the small-sample factors that they choose between."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias, get_args
 
-from ..exceptions import HDFEError, check_choice, suggest
-from ..settings import check_count, check_flag, check_positive
+from .._estimation.sample import Counts
+from ..exceptions import DataError, HDFEError, check_choice, counted
+from ..settings import check_flag, check_positive
 
-_ANY = ("use_t", "scaling_factor", "information")
-_SANDWICH = (*_ANY, "scores")
-_SCALED = (*_SANDWICH, "small_sample", "use_correction")
-_GROUPED = (*_SCALED, "groups", "df_correction", "adjust_df")
-_LAGS = ("maxlags", "kernel", "weights_func", "time")
-_KEYS = {
-    "nonrobust": (*_ANY, "small_sample"),
-    "robust": _SCALED,
-    "HC0": _SANDWICH,
-    "HC1": _SCALED,
-    "HC2": _SANDWICH,
-    "HC3": _SANDWICH,
-    "cluster": _GROUPED,
-    "dyadic": _GROUPED,
-    "HAC": (*_SCALED, *_LAGS),
-    "hac-panel": (*_GROUPED, *_LAGS),
-    "hac-groupsum": (*_SCALED, *_LAGS, "df_correction", "adjust_df"),
-}
-_NAMES = {name.lower(): name for name in _KEYS} | {
-    "nw-panel": "hac-panel",
-    "nw-groupsum": "hac-groupsum",
-    "eim": "nonrobust",
-}
-HAC = ("HAC", "hac-panel", "hac-groupsum")
-#: The keywords whose values are columns.
-VARIABLES = ("groups", "time")
+#: Whose small-sample factors to use.
+SmallSample: TypeAlias = Literal["ppmlhdfe", "fixest", "statsmodels"]
+#: ``cov_kwds`` without the entries that are None. Each covariance type checks the values of its own keys.
+Keywords: TypeAlias = Mapping[str, Any]
+
+# The keywords of every type, of every sandwich, of those with a small-sample factor, and of those with clusters.
+COMMON = ("use_t", "scaling_factor", "information")
+SANDWICH = (*COMMON, "scores")
+CORRECTED = (*SANDWICH, "small_sample", "use_correction")
+DEGREES = ("df_correction", "adjust_df")
+GROUPED = (*CORRECTED, "groups", *DEGREES)
 
 
 @dataclass(frozen=True)
 class Options:
-    """A covariance type and its keywords."""
+    """The shared part of a covariance request.
 
-    kind: str
-    small_sample: str
-    given: Mapping[str, Any] = field(default_factory=dict)
+    Attributes
+    ----------
+    name : str
+        The ``cov_type``, in its documented spelling.
+    small_sample, corrected
+        Whose small-sample factor to use, and whether to use it.
+    cluster_df : bool
+        Whether the clusters set the degrees of freedom of t and F tests.
+    observed, numerical : bool
+        Whether the bread is the observed information, and whether the scores are numerical, which implies that.
+    scaling_factor : float
+        Multiplies the covariance.
+    use_t : bool or None
+        What ``cov_kwds`` says about t and F tests.
+    echo : dict
+        The keywords as given, without columns, to show in ``results.cov_kwds`` and to save. Nothing reads them.
+    """
 
-    def get(self, key: str, default: Any = None) -> Any:
-        """A keyword's value; None counts as not given."""
-        return default if self.given.get(key) is None else self.given[key]
+    name: str
+    small_sample: SmallSample
+    corrected: bool = True
+    cluster_df: bool = True
+    observed: bool = False
+    numerical: bool = False
+    scaling_factor: float = 1.0
+    use_t: bool | None = None
+    echo: Keywords = field(default_factory=dict)
 
-    def without_variables(self) -> Options:
-        """These options once their columns are looked up, so that the caller's arrays are not saved with results."""
-        return replace(self, given={key: value for key, value in self.given.items() if key not in VARIABLES})
+    @classmethod
+    def parse(cls, name: str, given: Keywords, small_sample: SmallSample, corrected: bool, echo: Keywords) -> Options:
+        """Check the shared keywords. ``small_sample`` is the model's default."""
+        small_sample = given.get("small_sample") or small_sample
+        check_choice("small_sample", small_sample, get_args(SmallSample))
+        check_choice("scores", given.get("scores", "analytical"), ("analytical", "numerical"))
+        check_choice("information", given.get("information", "observed"), ("expected", "observed"))
+        check_positive("scaling_factor", given.get("scaling_factor", 1.0))
+        for key in ("use_t", *DEGREES):
+            check_flag(key, given.get(key, True))
+        if given.get("small_sample") and not corrected:
+            raise HDFEError(
+                "small_sample would have no effect without a correction. Drop it, or pass use_correction=True."
+            )
+        numerical = given.get("scores") == "numerical"
+        if numerical and given.get("information") == "expected":
+            raise HDFEError("Numerical scores go with the observed information. Drop information='expected'.")
+        return cls(
+            name,
+            small_sample,
+            corrected,
+            cluster_df=all(given.get(key, True) for key in DEGREES),
+            observed=numerical or given.get("information") == "observed",
+            numerical=numerical,
+            scaling_factor=given.get("scaling_factor", 1.0),
+            use_t=given.get("use_t"),
+            echo=echo,
+        )
 
-    @property
-    def observed(self) -> bool:
-        """Whether the bread is the observed information, which numerical scores imply."""
-        return self.get("information") == "observed" or self.get("scores") == "numerical"
+    def parameters(self, counts: Counts, nested: Iterable[int] = ()) -> int:
+        """K: all free parameters for statsmodels, and else fixest's count less the effects ``nested`` in clusters."""
+        if self.small_sample == "statsmodels":
+            return counts.rank
+        return counts.fixest - sum(counts.nested.get(effect, 0) for effect in nested)
+
+    def cluster_factor(self, groups: int, counts: Counts, nested: Iterable[int] = ()) -> float:
+        """G / (G - 1), and except for ppmlhdfe times (N - 1) / (N - K)."""
+        if not self.corrected:
+            return 1.0
+        if self.small_sample == "ppmlhdfe":
+            return groups / (groups - 1)
+        return groups / (groups - 1) * (counts.nobs - 1) / residual_df(counts, self.parameters(counts, nested))
 
 
-def parse_options(cov_type: Any, cov_kwds: Any, default_groups: Any = None, small_sample: str = "ppmlhdfe") -> Options:
-    """Check the options. ``default_groups`` are the clusters that a formula names."""
-    if not isinstance(cov_kwds, Mapping | None):
-        raise HDFEError(f"cov_kwds must be a dict; got {type(cov_kwds).__name__}.")
-    given = dict(cov_kwds or {})
-    cov_type = ("cluster" if default_groups else "robust") if cov_type is None else cov_type
-    kind = _NAMES.get(str(cov_type).lower())
-    if kind is None:
-        raise HDFEError(f"cov_type must be one of {', '.join(_KEYS)}; got {cov_type!r}.{suggest(cov_type, _KEYS)}")
-    for key in given:
-        users = [name for name, keys in _KEYS.items() if key in keys]
-        if not users:
-            raise HDFEError(f"cov_kwds has the unknown key {key!r}.{suggest(key, _KEYS[kind])}")
-        if kind not in users:
-            raise HDFEError(f"{key!r} would have no effect with cov_type={kind!r}. It is for {', '.join(users)}.")
-    if kind in ("cluster", "dyadic") and given.get("groups") is None:
-        if not default_groups:
-            raise HDFEError(f"cov_type={kind!r} needs cov_kwds={{'groups': ...}}, or clusters after a second '|'.")
-        given["groups"] = default_groups
-    options = Options(kind, given.get("small_sample") or small_sample, given)
-    _check_values(options)
-    return options
-
-
-def _check_values(options: Options) -> None:
-    given, kind = options.given, options.kind
-    check_choice("small_sample", options.small_sample, ("ppmlhdfe", "fixest", "statsmodels"))
-    check_choice("scores", options.get("scores", "analytical"), ("analytical", "numerical"))
-    check_choice("information", options.get("information", "observed"), ("expected", "observed"))
-    check_positive("scaling_factor", options.get("scaling_factor", 1.0))
-    for key in ("use_t", "df_correction", "adjust_df"):
-        check_flag(key, options.get(key, True))
-    if not (kind in HAC and options.get("use_correction") in ("hac", "cluster")):
-        check_flag("use_correction", options.get("use_correction", True))
-    if options.get("small_sample") and not options.get("use_correction", kind != "HAC"):
-        raise HDFEError("small_sample would have no effect without a correction. Drop it, or pass use_correction=True.")
-    if options.get("scores") == "numerical" and options.get("information") == "expected":
-        raise HDFEError("Numerical scores go with the observed information. Drop information='expected'.")
-    if kind in HAC:
-        if options.get("maxlags") is not None or kind != "HAC" or "maxlags" not in given:
-            check_count("cov_kwds['maxlags']", given.get("maxlags"), 0)
-        if options.get("kernel") is not None and options.get("weights_func") is not None:
-            raise HDFEError("kernel and weights_func are one setting. Pass one of them.")
-        if options.get("time") is None and (kind == "hac-groupsum" or kind != "HAC" and options.get("groups") is None):
-            raise HDFEError(f"cov_type={kind!r} needs 'time' in cov_kwds.")
+def residual_df(counts: Counts, parameters: float) -> float:
+    """N - K, which must be positive."""
+    if counts.nobs <= parameters:
+        raise DataError(
+            f"The small-sample factor is undefined, with {counted(parameters, 'parameter')} for "
+            f"{counted(counts.nobs, 'observation')}. Use fewer effects, or use_correction=False."
+        )
+    return counts.nobs - parameters

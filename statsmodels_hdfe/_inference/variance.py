@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from .._kernels.plain import reciprocal
+from .._estimation.record import Fit
 from .._sample.graph import active_levels
 from .._solver.blocks import Block, Pick
 from .._solver.reduced import inverse_root
 from .._solver.solution import Demeaned, Solution
 from .._typing import Array
 from ..exceptions import HDFEError, SizeError
+from .meat import Meat, Sandwich
 from .numerical import numerical_scores
-from .sandwich import Sandwich, repair
+from .scores import Scores
 
 #: Exact leverages and prediction intervals allow this many levels outside the largest effect,
 MAX_LEVELS = 5_000
@@ -89,37 +91,46 @@ def _model_based(block: Block, loadings: Pick) -> Array:
     return block.kernels.gram(loadings(block), block.kernels.weights)
 
 
-@dataclass
+def solution_under(fit: Fit, observed: bool) -> Solution:
+    """The fit's blocks, weighted by the observed or the expected information."""
+    return fit.solution.observed() if observed else fit.solution
+
+
+def row_scores(fit: Fit) -> Array:
+    """Each row's numerical score at a scale of 1, rows by parameters."""
+    return np.linalg.solve(fit.solution.transform, profile_scores(fit.solution)).T
+
+
+@dataclass(frozen=True)
 class Variance:
-    """A covariance type at a solution. ``scale`` multiplies model-based variances."""
+    """A covariance type at a solution: a sandwich with this ``meat``, or without one the model's own at ``scale``."""
 
     solution: Solution
-    sandwich: Sandwich
+    meat: Callable[[Scores], Meat] | None = None
     scale: float = 1.0
+    #: What each row's score is multiplied by.
+    inflation: Array | None = None
 
-    def __post_init__(self) -> None:
-        self.inflation, kind = None, self.sandwich.options.kind
-        if kind in ("HC2", "HC3"):
-            freq = self.solution.blocks.collect(Block.freq)
-            # A row that its effects fit exactly has leverage 1 and no score.
-            self.inflation = reciprocal(1 - leverage(self.solution) / freq, 1e-9) ** (0.5 if kind == "HC2" else 1.0)
+    def _of(self, loadings: Pick) -> Meat:
+        blocks = self.solution.blocks
+        if self.meat is None:
+            return Meat(blocks.total(_model_based, loadings) * self.scale)
+        return self.meat(Scores(blocks, partial(_influence, loadings=loadings, inflation=self.inflation)))
 
     def of(self, loadings: Pick) -> Array:
         """The covariance of statistics that move by the rows' scores times ``loadings``, which makes new arrays."""
-        blocks, options = self.solution.blocks, self.sandwich.options
-        if options.kind == "nonrobust":
-            return blocks.total(_model_based, loadings) * self.scale * options.get("scaling_factor", 1.0)
-        return self.sandwich.meat(blocks, partial(_influence, loadings=loadings, inflation=self.inflation))
+        return self._of(loadings).matrix
 
-    def slopes(self) -> Array:
+    def slopes(self, numerical: bool = False) -> Sandwich:
         """The covariance of the slopes."""
         solution = self.solution
-        if self.sandwich.options.get("scores") == "numerical":
+        if numerical and self.meat is not None:
             scores = profile_scores(solution) * (1.0 if self.inflation is None else self.inflation)
-            meat = self.sandwich.meat(solution.blocks, lambda block: scores[:, block.rows])
+            meat = self.meat(Scores(solution.blocks, lambda block: scores[:, block.rows]))
         else:
-            meat = self.of(solution.demeaned)
+            meat = self._of(solution.demeaned)
         bread = solution.transform.T @ solution.bread
-        if not np.isfinite(meat).all():
+        if not np.isfinite(meat.matrix).all():
             raise HDFEError("The covariance overflows. Rescale the outcome or the weights.")
-        return repair(bread @ meat @ bread.T, np.sqrt(np.einsum("ij,ji->i", bread, solution.transform)))
+        units = np.sqrt(np.einsum("ij,ji->i", bread, solution.transform))
+        return Sandwich(bread @ meat.matrix @ bread.T, units, meat.clusters)

@@ -1,1 +1,1 @@
-"""The statsmodels classes, which hold state and delegate."""
+"""The model classes: statsmodels' face on the record of a problem."""

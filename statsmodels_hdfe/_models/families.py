@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
-import numpy as np
 from statsmodels.genmod import families
 
-from .._solver import losses
-from .._solver.newton import Newton
-from .._solver.outer import fit_dispersion
-from .._solver.solution import Design
-from .._typing import Array
-from ..exceptions import DispersionWarning, HDFEError, check_keywords, warn
+from .._arguments import Matrix, Values
+from .._estimation.estimator import Dispersion
+from .._results.families import NegativeBinomialHDFEResults, OLSHDFEResults
+from .._results.results import HDFEResults
+from ..exceptions import HDFEError, check_keywords
 from ..settings import check_positive
-from .estimate import Driver
 from .model import HDFEModel
 from .poisson import PoissonHDFE
-from .results import HDFEResults
 
 
 def _shared(keywords: dict[str, Any], *constructors: Any) -> dict[str, Any]:
@@ -28,7 +23,7 @@ def _shared(keywords: dict[str, Any], *constructors: Any) -> dict[str, Any]:
     return keywords
 
 
-class GLMHDFE(HDFEModel):
+class GLMHDFE(HDFEModel[HDFEResults]):
     """A generalised linear model with absorbed fixed effects.
 
     Parameters
@@ -43,64 +38,7 @@ class GLMHDFE(HDFEModel):
     """
 
 
-class OLSHDFEResults(HDFEResults):
-    """The results of :class:`OLSHDFE`: those of :class:`HDFEResults`, and a linear model's measures of fit."""
-
-    @property
-    def resid(self) -> Array:
-        """The residuals."""
-        return self.resid_response
-
-    @property
-    def ssr(self) -> float:
-        """The weighted sum of squared residuals."""
-        return self.deviance
-
-    def _complete_statistics(self) -> None:
-        super()._complete_statistics()
-        self._total_squares()
-
-    def _total_squares(self) -> float:
-        if self._sample.has_constant:
-            return self.null_deviance
-        return self._total("squares", lambda block: block.times_prior((block.y - block.offset()) ** 2).sum())
-
-    @property
-    def rsquared(self) -> float:
-        """R², with the effects' share."""
-        return 1 - self.ssr / (self._total_squares() or np.nan)
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R² adjusted for the slopes and the effects."""
-        return 1 - (1 - self.rsquared) * (self._model.wnobs - self._sample.has_constant) / (self.df_resid or np.nan)
-
-    @property
-    def rsquared_within(self) -> float:
-        """The share of what the effects leave that the regressors explain; :attr:`rsquared` if there are none."""
-        explained = self._kept["explained"]
-        return explained / (explained + self.ssr or np.nan) if self._sample.spec.terms else self.rsquared
-
-    @property
-    def fvalue(self) -> float:
-        """The F statistic that all slopes are zero, under the fit's covariance."""
-        return self.wald_statistic / (1 if self.use_t else self.wald_df or np.nan)
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of that test."""
-        return self.wald_pvalue
-
-    def _fit_lines(self) -> list[tuple[str, str]]:
-        values = {
-            "R-squared:": self.rsquared,
-            "Adj. R-squared:": self.rsquared_adj,
-            "Within R-squared:": self.rsquared_within,
-        }
-        return [(label, f"{value:.4f}") for label, value in values.items()]
-
-
-class OLSHDFE(HDFEModel):
+class OLSHDFE(HDFEModel[OLSHDFEResults]):
     """Weighted least squares with absorbed fixed effects.
 
     By default it uses t and F tests, and the small-sample factors of reghdfe and fixest.
@@ -114,35 +52,15 @@ class OLSHDFE(HDFEModel):
         as for :class:`PoissonHDFE`.
     """
 
-    _results_class, _small_sample, _use_t = OLSHDFEResults, "fixest", True
+    results_class = OLSHDFEResults
+    default_small_sample = "fixest"
+    default_use_t = True
 
-    def __init__(self, endog: Any, exog: Any = None, **kwargs: Any) -> None:
+    def __init__(self, endog: Values, exog: Matrix | None = None, **kwargs: Any) -> None:
         super().__init__(endog, exog, families.Gaussian(), **_shared(kwargs))
 
 
-class NegativeBinomialHDFEResults(HDFEResults):
-    """The results of :class:`NegativeBinomialHDFE`: those of :class:`HDFEResults`, and the dispersion."""
-
-    @property
-    def alpha(self) -> float:
-        """The dispersion in statsmodels' terms: the variance is mu + alpha mu². Zero at the Poisson limit."""
-        return getattr(self._fit.loss, "alpha", 0.0)
-
-    @property
-    def theta(self) -> float:
-        """The dispersion in R's terms, 1 / alpha."""
-        return 1 / self.alpha if self.alpha else np.inf
-
-    def _fit_lines(self) -> list[tuple[str, str]]:
-        return [*super()._fit_lines(), ("alpha:", f"{self.alpha:#.5g}"), ("theta (1/alpha):", f"{self.theta:#.5g}")]
-
-
-def _estimate_dispersion(newton: Newton, maxiter: int, tol: float, init_theta: float | None = None) -> bool:
-    newton.run(maxiter, max(tol, 1e-2))
-    return fit_dispersion(newton, init_theta, maxiter, tol)
-
-
-class NegativeBinomialHDFE(HDFEModel):
+class NegativeBinomialHDFE(HDFEModel[NegativeBinomialHDFEResults]):
     """The NB2 model, whose variance is mu + alpha mu², with absorbed fixed effects.
 
     Parameters
@@ -157,12 +75,12 @@ class NegativeBinomialHDFE(HDFEModel):
         The keywords of :class:`PoissonHDFE`.
     """
 
-    _results_class = NegativeBinomialHDFEResults
+    results_class = NegativeBinomialHDFEResults
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Values,
+        exog: Matrix | None = None,
         *,
         alpha: float | None = None,
         theta: float | None = None,
@@ -177,12 +95,19 @@ class NegativeBinomialHDFE(HDFEModel):
         for name, value in given.items():
             check_positive(name, value)
         alpha = 1 / theta if theta else alpha
-        self.init_theta, self._extra_params, self._pending = init_theta, int(not alpha), not alpha
         # Until its dispersion is estimated the model is the Poisson one, from which the fit starts.
         family = families.NegativeBinomial(alpha=alpha) if alpha else families.Poisson()
         super().__init__(endog, exog, family, **_shared(kwargs, NegativeBinomialHDFE.__init__))
+        if not alpha:
+            self.problem = self.problem.with_estimator(dispersion=Dispersion(init_theta))
 
-    def fit(self, *args: Any, init_theta: float | None = None, **kwargs: Any) -> Any:
+    @property
+    def init_theta(self) -> float | None:
+        """Where the estimation of theta starts."""
+        dispersion = self.problem.estimator.dispersion
+        return None if dispersion is None else dispersion.init_theta
+
+    def fit(self, *args: Any, init_theta: float | None = None, **kwargs: Any) -> NegativeBinomialHDFEResults:  # type: ignore[override]
         """Estimate the model.
 
         Parameters
@@ -199,28 +124,6 @@ class NegativeBinomialHDFE(HDFEModel):
         if init_theta is None:
             return super().fit(*args, **kwargs)
         check_positive("init_theta", init_theta)
-        if not self._extra_params:
+        if self.problem.estimator.dispersion is None:
             raise HDFEError("init_theta would have no effect, because the dispersion is fixed.")
-        return self._altered(init_theta=init_theta).fit(*args, **kwargs)
-
-    def _driver(self) -> Driver:
-        return partial(_estimate_dispersion, init_theta=self.init_theta) if self._extra_params else Newton.run
-
-    def _family_for(self, loss: losses.Loss) -> Any:
-        return (
-            families.NegativeBinomial(alpha=loss.alpha)
-            if isinstance(loss, losses.NegativeBinomial)
-            else families.Poisson()
-        )
-
-    def _fitted(self, loss: losses.Loss) -> HDFEModel:
-        if not self._extra_params:
-            return self
-        if loss.proportional:
-            warn("The data is not overdispersed, so alpha is 0 and the fit is the Poisson one.", DispersionWarning)
-        return self._altered(_family=self._family_for(loss), _loss=loss, _pending=False, _profiled=None)
-
-    def _at(self, params: Any) -> tuple[Design, Array]:
-        if self._pending:
-            raise HDFEError("The likelihood needs the dispersion. Use results.model after a fit, or fix alpha.")
-        return super()._at(params)
+        return self.with_problem(self.problem.with_estimator(dispersion=Dispersion(init_theta))).fit(*args, **kwargs)

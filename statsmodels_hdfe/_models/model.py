@@ -2,146 +2,94 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._data.variables import EXTRAS, MISSING, USED, Variables, complete_rows, explain_empty, from_arrays
-from .._inference.options import Options, parse_options
-from .._solver.blocks import Blocks, Pick
-from .._solver.losses import Power
-from .._solver.newton import Newton
+from .._arguments import Data, Groups, Matrix, Missing, Name, SeparationLike, Values
+from .._data.variables import EXTRAS, Variables, from_arrays
+from .._estimation.estimator import Estimator, Run
+from .._estimation.fitting import StartParams, fit_problem
+from .._estimation.problem import Problem
+from .._estimation.profile import Profile
+from .._estimation.sample import Sample
+from .._inference.inference import infer
+from .._inference.options import Keywords, SmallSample
+from .._inference.registry import CovType, parse_request
+from .._post.retention import without_rows
+from .._results.results import HDFEResults, Results, wrapped
+from .._results.unsupported import unsupported
+from .._saved import Saved
 from .._solver.solution import Design
-from .._solver.source import Source
 from .._typing import Array
-from ..exceptions import DataError, HDFEError, check_keywords
-from ..settings import Demeaning, FitControl, Separation, check_flag
-from .estimate import Driver, Run, estimate
-from .outcomes import check_outcome, loss_of, own_family
-from .profile import ProfileLikelihood
-from .results import HDFEResults, HDFEResultsWrapper
-from .sample import Sample, listed, prepare, store
-from .stored import Stored, unsupported
+from ..exceptions import HDFEError, check_keywords
+from ..settings import Demeaning, FitControl, Separation
+from . import likelihood
+from .data import model_data
 
-_REFIT = "Build a new model with the columns that you need."
-# A log-link offset that spans more than this cannot be a logarithm.
-_OFFSET_RANGE = 500
+Model = TypeVar("Model", bound="HDFEModel[Any]")
 
 
-def check_offset(spread: float, name: str) -> None:
-    """Raise if an offset that varies so much must be a quantity that was not logged."""
-    if spread > _OFFSET_RANGE:
-        raise DataError(
-            f"The {name} spans {spread:,.0f}, and is added to the log of the mean. "
-            "Pass a quantity such as population as exposure, which is logged."
-        )
+class HDFEModel(Saved, GLM, Generic[Results]):
+    """A GLM whose effects are absorbed. The subclasses document the arguments.
 
+    Within the package ``endog`` may also be a formula's ``Variables``, or a ``Problem`` that is prepared already.
+    """
 
-class HDFEModel(ProfileLikelihood, Stored, GLM):
-    """A GLM whose effects are absorbed. The subclasses document the arguments."""
-
-    _results_class: type[HDFEResults] = HDFEResults
-    _transient = ("_design", "_profiled")
-    _small_sample, _use_t, _extra_params = "ppmlhdfe", False, 0
+    results_class: ClassVar[type[HDFEResults]] = HDFEResults
+    default_small_sample: ClassVar[SmallSample] = "ppmlhdfe"
+    default_use_t: ClassVar[bool] = False
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        family: Any = None,
+        endog: Values | Variables | Problem,
+        exog: Matrix | None = None,
+        family: Family | None = None,
         *,
-        absorb: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-        missing: str = "none",
-        separation: Any = "exact",
+        absorb: Groups | None = None,
+        offset: Values | None = None,
+        exposure: Values | None = None,
+        freq_weights: Values | None = None,
+        var_weights: Values | None = None,
+        missing: Missing = "none",
+        separation: SeparationLike = "exact",
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords(unknown, type(self).__init__)
-        self._configure(family, separation, drop_singletons, demeaning)
-        extras = dict(zip(EXTRAS, (offset, exposure, freq_weights, var_weights)))
-        variables = endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras)
-        status, source = complete_rows(variables, missing)
-        self._check(variables, source)
-        blocks = Blocks.split(source, self.demeaning.threads)
-        self._sample, design = prepare(
-            blocks, variables.spec, self._loss, self.separation, drop_singletons, FitControl()
-        )
-        store(self._sample, variables, status, source, blocks)
-        self._extras = {name: values[status == USED] for name, values in variables.extras.items()}
-        self._design: Design | None = design
-        self._derive()
-        self._sample.announce()
+        if isinstance(endog, Problem):
+            problem = endog
+        else:
+            estimator = Estimator.of(family, separation, drop_singletons, demeaning)
+            extras = dict(zip(EXTRAS, (offset, exposure, freq_weights, var_weights)))
+            variables = endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras)
+            problem = Problem.of(variables, estimator, missing)
+        #: The frozen record of which every member is a function. It is not part of the stable interface.
+        self.problem = problem
+        self._profile: Profile | None = None
+        sample, rows = problem.sample, problem.sample.stored
 
-    def _configure(self, family: Any, separation: Any, drop_singletons: bool, demeaning: Demeaning | None) -> None:
-        check_flag("drop_singletons", drop_singletons)
-        if not isinstance(demeaning, Demeaning | None):
-            raise HDFEError(f"demeaning must be like Demeaning(method='cg'); got {demeaning!r}.")
-        self._family = own_family(family)
-        self._loss = loss_of(self._family)
-        self.separation, self.drop_singletons = Separation.of(separation), drop_singletons
-        self.demeaning = demeaning or Demeaning()
-        if isinstance(self._loss, Power) and self.separation not in (None, Separation()):
-            raise HDFEError("separation would have no effect: this family has no rows on a boundary.")
-
-    def _check(self, variables: Variables, source: Source) -> None:
-        if not len(source.y):
-            raise DataError(explain_empty(variables))
-        check_outcome(source.y, variables.spec.outcome, self._loss)
-        logged = type(self._family.link).__name__.lower() == "log"
-        if "exposure" in variables.extras and not logged:
-            raise HDFEError("exposure needs the log link. Use offset.")
-        if "offset" in variables.extras and logged and source.offset is not None:
-            check_offset(np.ptp(source.offset), variables.describe("offset"))
-
-    def _attach(self) -> None:
-        sample, rows = self._sample, self._sample.stored
-        kept = sample.selection.kept
-        endog: Any = np.zeros(1) if rows is None else rows.source.y
-        exog: Any = np.zeros((1, len(kept))) if rows is None else rows.source.x.select(kept).toarray()
-        if sample.spec.labelled:
-            index = (
-                None
-                if rows is None
-                else rows.frame.index[rows.status == USED]
-                if rows.status.any()
-                else rows.frame.index
-            )
-            endog = pd.Series(endog, index, name=sample.spec.outcome, copy=False)
-            exog = pd.DataFrame(exog, endog.index, sample.names, copy=False)
-        GLM.__init__(self, endog, exog, self._family, hasconst=False, **self._extras)
-        self.__dict__.pop("_tmp_like_exog", None)
-        self.k_constant = self.data.k_constant = int(sample.has_constant)
-        self.data.const_idx = kept.index(sample.constant) if sample.constant in kept else None
-        self.data.xnames, self.data.ynames, self.nobs = sample.names, sample.spec.outcome, sample.nobs
-        for name in EXTRAS:
-            self.__dict__.setdefault(name, None)
-            self.__dict__[f"_{name}_name"] = (
-                sample.spec.extras.get(name) or name if name in sample.spec.extras else None
-            )
+        # GLM's constructor would copy the regressors and make several vectors of ones. So it is shown one empty row,
+        # with the names of the offsets and weights, and its public attributes are then set from the sample.
+        named = {name: pd.Series([np.nan], name=column or name) for name, column in sample.spec.extras.items()}
+        super().__init__(np.zeros(1), None, problem.estimator.family, hasconst=False, **named)
+        self.data = model_data(sample)
+        self.endog: Any = self.data.endog
+        self.nobs, self.k_constant = sample.nobs, self.data.k_constant
+        given, ones = ({}, None) if rows is None else (rows.extras, np.broadcast_to(1.0, sample.nobs))
+        self.offset = given.get("offset")
+        self.exposure = np.log(given["exposure"]) if "exposure" in given else None
+        self.freq_weights, self.var_weights = given.get("freq_weights", ones), given.get("var_weights", ones)
+        self.iweights = ones if rows is None or rows.source.weights is None else rows.source.weights
+        self.n_trials = ones
         if sample.spec.formula is not None:
             self.formula = sample.spec.formula
-        if rows is None:
-            for name in ("endog", "exog", "freq_weights", "var_weights", "iweights", "n_trials"):
-                self.__dict__[name] = None
-        elif sample.spec.formula is not None:
-            self.data.frame, self.data.missing_row_idx = rows.frame.data, np.flatnonzero(rows.status == MISSING)
-
-    def _check_inputs(self, family: Any, *_: Any) -> None:
-        """What GLM's sets, for input that is checked already. Absent weights are constants that take no memory."""
-        self.family, ones = family, np.broadcast_to(1.0, len(self.endog))
-        self._has_freq_weights, self._has_var_weights = (name in self._extras for name in EXTRAS[2:])
-        self.freq_weights, self.var_weights = (self._extras.get(name, ones) for name in EXTRAS[2:])
-        weighted = self._has_freq_weights or self._has_var_weights
-        self.iweights = self.freq_weights * self.var_weights if weighted else ones
 
     def initialize(self) -> None:
         """Set the degrees of freedom, which count the absorbed effects."""
@@ -149,22 +97,58 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         self.wnobs, self.df_model, self.df_resid = counts.nobs, counts.rank - 1, counts.nobs - counts.rank
 
     @property
-    def exog_names(self) -> list[Any]:
+    def _sample(self) -> Sample:
+        return self.problem.sample
+
+    @property
+    def _design(self) -> Design:
+        return self.problem.design()
+
+    @property
+    def exog(self) -> Array | None:
+        """The estimated regressors as a dense array, which is built when it is first asked for. No fit needs it."""
+        return self.data.exog
+
+    @exog.setter
+    def exog(self, value: Array | None) -> None:
+        self.data.exog = value
+
+    @property
+    def exog_names(self) -> list[Name]:
         """The names of the estimated slopes."""
         return self.data.xnames or []
 
+    @property
+    def separation(self) -> Separation | None:
+        """How separated rows were found."""
+        return self.problem.estimator.separation
+
+    @property
+    def drop_singletons(self) -> bool:
+        """Whether singletons were dropped."""
+        return self.problem.estimator.drop_singletons
+
+    @property
+    def demeaning(self) -> Demeaning:
+        """How the effects are projected out."""
+        return self.problem.estimator.demeaning
+
+    @demeaning.setter
+    def demeaning(self, value: Demeaning) -> None:
+        self.problem = self.problem.with_estimator(demeaning=value)
+
     @classmethod
     def from_formula(
-        cls,
+        cls: type[Model],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Values | None = None,
         drop_cols: Sequence[str] | None = None,
         *,
-        absorb: Any = None,
-        missing: str = "drop",
+        absorb: Groups | None = None,
+        missing: Missing = "drop",
         **kwargs: Any,
-    ) -> Any:
+    ) -> Model:
         """Make a model from a formula.
 
         Parameters
@@ -194,97 +178,41 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
 
         own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size") if name in kwargs}
         extras = {name: kwargs.pop(name, None) for name in EXTRAS}
-        return cls(
-            from_formula(formula, data, subset, drop_cols, absorb, extras, demeaning=kwargs.get("demeaning"), **own),
-            missing=missing,
-            **kwargs,
+        variables = from_formula(
+            formula, data, subset, drop_cols, absorb, extras, demeaning=kwargs.get("demeaning"), **own
         )
+        return cls(variables, missing=missing, **kwargs)
 
-    def _blocks(self) -> Design:
-        """Blocks for one fit."""
-        if getattr(self, "_design", None) is None:
-            self._design = self._sample.design(self.demeaning.threads)
-        return self._design.fork()  # type: ignore[union-attr]
-
-    def _under(self, control: FitControl) -> HDFEModel:
-        """This model, or a copy whose regressors are chosen as the control says."""
-        model = self
-        if {"collinear_tol", "standardize"} & set(control.changed()):
-            sample, design = self._sample.reselect(control, self.demeaning.threads)
-            model = self._altered(_sample=sample, _design=design, _profiled=None)
-            if sample.selection != self._sample.selection:
-                sample.announce(rows=False)
-        model._refuse_collinear(control)
+    def with_problem(self: Model, problem: Problem) -> Model:
+        """This model, or a copy of it on another record: one without rows, with other columns or another family."""
+        if problem is self.problem:
+            return self
+        model = copy.copy(self)
+        HDFEModel.__init__(model, problem)
         return model
 
-    def _refuse_collinear(self, control: FitControl) -> None:
-        names = list(self._sample.omitted)
-        if names and not control.drop_collinear:
-            raise DataError(f"Cannot estimate {listed(names)}. Leave that out, or use drop_collinear=True.")
-
-    def _options(self, cov_type: Any, cov_kwds: Any) -> Options:
-        return parse_options(cov_type, cov_kwds, self._sample.spec.clusters, self._small_sample)
-
-    @property
-    def _proved(self) -> bool:
-        """Whether it is certain that no row is separated."""
-        return self.separation == Separation() and not self._sample.screening.problem
-
-    def _start(self, given: Any, control: FitControl) -> tuple[Array | None, Pick | None]:
-        """Starting slopes, and the linear predictor of earlier results on the same rows."""
-        if given is None:
-            return None, None
-        if "start" in control.changed():
-            raise HDFEError("FitControl(start=...) would have no effect beside start_params. Pass one of them.")
-        names, earlier = self._sample.names, getattr(given, "_results", given)
-        if isinstance(earlier, HDFEResults):
-            mine, theirs = self._sample.stored, earlier.model._sample.stored
-            if mine and theirs and np.array_equal(mine.source.y, theirs.source.y):
-                eta = earlier._linear_predictor() if type(earlier.family.link) is type(self.family.link) else None
-                if eta is not None:
-                    return None, lambda block: eta[block.rows]
-            return pd.Series(earlier.params, earlier.model.exog_names).reindex(names, fill_value=0.0).to_numpy(), None
-        given = getattr(given, "params", given)
-        if isinstance(given, pd.Series | dict) and set(names) <= set(given.keys()):
-            given = [given[name] for name in names]
-        elif np.shape(given) == (len(self._sample.spec.names),):
-            given = np.asarray(given)[self._sample.selection.kept]
-        return self._vector(given, "start_params"), None
-
-    def _fit(self, start_params: Any, run: Run, options: Options, use_t: bool | None, driver: Driver) -> Any:
-        unused = {"start", "stop", "step_factor", "max_halvings", "tighten"} & set(run.control.changed())
-        if self._loss.quadratic and unused:
-            raise HDFEError(f"{unused.pop()} would have no effect: a linear model takes one solve.")
-        model = self._under(run.control)
-        sandwich, design = model._results_class._sandwich_for(model, options, run), model._blocks()
-        start = model._start(start_params, run.control)
-        fit = estimate(design, model._loss, model.demeaning, run, driver, not model._proved, *start)
-        return HDFEResultsWrapper(model._results_class(model._fitted(fit.loss), fit, design, sandwich, use_t))
-
-    def _driver(self) -> Driver:
-        """What runs the iteration."""
-        return Newton.run
-
-    def _family_for(self, loss: Any) -> Any:
-        """The family of a fit that ended with this loss."""
-        return self.family
-
-    def _fitted(self, loss: Any) -> HDFEModel:
-        """The model that results refer to, once the fit has ended with this loss."""
-        return self
+    def problem_at(self, params: Values) -> Profile:
+        """The record with the effects solved for these slopes. The last one is remembered."""
+        dispersion = self.problem.estimator.dispersion
+        if dispersion is not None and not dispersion.known:
+            raise HDFEError("The likelihood needs the dispersion. Use results.model after a fit, or fix alpha.")
+        slopes = self._sample.as_params(params)
+        if self._profile is None or not np.array_equal(self._profile.params, slopes):
+            self._profile = Profile.at(self.problem, slopes)
+        return self._profile
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: StartParams | None = None,
         maxiter: int = 100,
         tol: float = 1e-8,
-        cov_type: str | None = None,
-        cov_kwds: dict[str, Any] | None = None,
+        cov_type: CovType | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
         control: FitControl | None = None,
-        **unknown: Any,
-    ) -> Any:
+        **unknown: object,
+    ) -> Results:
         """Estimate the model.
 
         Parameters
@@ -303,8 +231,9 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
             The keywords of :meth:`HDFEResults.get_robustcov_results`.
         use_t : bool, optional
             Use t and F distributions.
-        disp : bool
-            Print each iteration.
+        disp : bool, optional
+            True prints each iteration, and False nothing. By default a long fit on a terminal or in a notebook shows
+            one line of progress.
         control : FitControl, optional
             How to iterate, and what to keep.
 
@@ -312,16 +241,40 @@ class HDFEModel(ProfileLikelihood, Stored, GLM):
         -------
         HDFEResults
         """
-        check_keywords(unknown, self.fit)
+        check_keywords(unknown, HDFEModel.fit, self.fit)
         run = Run(maxiter, tol, disp, FitControl() if control is None else control)
-        return self._fit(start_params, run, self._options(cov_type, cov_kwds), use_t, self._driver())
+        return self._fit(run, start_params, cov_type, cov_kwds, use_t)
 
-    def _stripped(self, why: str) -> HDFEModel:
-        """A copy that holds no rows."""
-        sample: Sample = replace(self._sample, stored=None, why=why)
-        return self._altered(_sample=sample, _extras={}, _design=None, _profiled=None)
+    def _fit(
+        self,
+        run: Run,
+        start_params: StartParams | None,
+        cov_type: CovType | None,
+        cov_kwds: Keywords | None,
+        use_t: bool | None,
+    ) -> Results:
+        request = parse_request(cov_type, cov_kwds, self._sample.spec.clusters, self.default_small_sample)
+        run.check_against(self.problem.estimator)
+        problem = self.problem.under(run.control)
+        request = request.bind(problem.sample, run)
+        record = fit_problem(problem, run, start_params)
+        inference = infer(record, request, use_t, self.default_use_t)
+        if not run.control.keep_data:
+            record, inference = without_rows(record, "Fit with FitControl(keep_data=True)."), inference.without_rows()
+        results = self.results_class(self.with_problem(record.problem), record, inference)
+        if run.control.keep_data and not run.control.keep_demeaned:
+            record.free_blocks()
+        return cast(Results, wrapped(results))
 
-    _get_init_kwds = unsupported("Rebuilding the model", _REFIT)
+    predict = likelihood.predict
+    loglikeobs = likelihood.loglikeobs
+    loglike = likelihood.loglike
+    score_obs = likelihood.score_obs
+    score = likelihood.score
+    hessian = likelihood.hessian
+
+    # statsmodels' functions rebuild a model from these keywords, which would lose the effects without a word.
+    _get_init_kwds = unsupported("Rebuilding the model", "Build a new model with the columns that you need.")
     fit_constrained = unsupported("fit_constrained", "Put the constrained part in the offset, or use results.t_test.")
     fit_regularized = unsupported("fit_regularized", "Use statsmodels' GLM with explicit dummies.")
     score_test = unsupported("score_test", "Fit the larger model and use results.wald_test.")

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from statsmodels.genmod import families
 
-from .._solver.newton import Newton
-from .._solver.outer import fit_expectile
+from .._arguments import Groups, Matrix, Missing, SeparationLike, Values
+from .._estimation.estimator import Run
+from .._estimation.fitting import StartParams
+from .._estimation.problem import Problem
+from .._inference.options import Keywords
+from .._inference.registry import CovType
+from .._results.families import PoissonHDFEResults
 from ..exceptions import check_keywords
 from ..settings import Demeaning, FitControl, check_fraction
-from .estimate import Run
 from .model import HDFEModel
-from .results import HDFEResults
 
 
-class PoissonHDFEResults(HDFEResults):
-    """The results of :class:`PoissonHDFE`. :class:`HDFEResults` documents the members."""
-
-
-class PoissonHDFE(HDFEModel):
+class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
     """Poisson pseudo-maximum likelihood with absorbed fixed effects.
 
     The constructor drops separated rows, singletons and regressors that cannot be estimated.
@@ -50,23 +47,23 @@ class PoissonHDFE(HDFEModel):
         How the effects are projected out.
     """
 
-    _results_class = PoissonHDFEResults
+    results_class = PoissonHDFEResults
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Values | Problem,
+        exog: Matrix | None = None,
         *,
-        absorb: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-        missing: str = "none",
-        separation: Any = "exact",
+        absorb: Groups | None = None,
+        offset: Values | None = None,
+        exposure: Values | None = None,
+        freq_weights: Values | None = None,
+        var_weights: Values | None = None,
+        missing: Missing = "none",
+        separation: SeparationLike = "exact",
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords(unknown, PoissonHDFE.__init__)
         super().__init__(
@@ -86,18 +83,18 @@ class PoissonHDFE(HDFEModel):
 
     def fit(  # type: ignore[override]
         self,
-        start_params: Any = None,
+        start_params: StartParams | None = None,
         maxiter: int = 100,
         tol: float = 1e-8,
-        cov_type: str | None = None,
-        cov_kwds: dict[str, Any] | None = None,
+        cov_type: CovType | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
         control: FitControl | None = None,
         *,
         expectile: float | None = None,
-        **unknown: Any,
-    ) -> Any:
+        **unknown: object,
+    ) -> PoissonHDFEResults:
         """Estimate the model.
 
         Parameters
@@ -114,10 +111,5 @@ class PoissonHDFE(HDFEModel):
         check_keywords(unknown, self.fit)
         if expectile is not None:
             check_fraction("expectile", expectile)
-
-        def driver(newton: Newton, maxiter: int, tol: float) -> bool:
-            converged = newton.run(maxiter, tol)
-            return converged if expectile is None else fit_expectile(newton, expectile, maxiter, tol)
-
         run = Run(maxiter, tol, disp, FitControl() if control is None else control, expectile)
-        return self._fit(start_params, run, self._options(cov_type, cov_kwds), use_t, driver)
+        return self._fit(run, start_params, cov_type, cov_kwds, use_t)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.sandwich import repair
+from .._estimation.sums import weights_of
+from .._inference.meat import repair
 from .._inference.variance import Variance
 from .._kernels.plain import dot, reciprocal
 from .._solver.blocks import Block
 from .._solver.losses import Loss
-from .._solver.solution import Demeaned
+from .._solver.solution import Demeaned, Solution
 from .._typing import Array
 
 
@@ -84,14 +85,16 @@ class Target:
         return values, gradient, bends
 
 
-def weights_of(block: Block) -> Array:
-    """The weights of averages: the frequency and variance weights, but not an expectile's."""
-    return np.ones(len(block.rows)) if block.source.weights is None else block.source.weights[block.rows]
-
-
 def points_of(block: Block) -> Points:
     """The block's own rows."""
     return Points(block.eta, lambda j: block.raw([j])[0], block.rows)
+
+
+def at_each_row(solution: Solution, target: Target) -> Array:
+    """The statistics themselves, rows by statistics."""
+    return solution.blocks.collect(
+        lambda block: np.array([target.evaluate(statistic, points_of(block))[0] for statistic in target.statistics])
+    ).T
 
 
 def _overall(block: Block, target: Target) -> tuple[Array, Array]:
@@ -141,7 +144,7 @@ def averages(
             with np.errstate(all="ignore"):
                 more, direct, bends = target.sums(*fixed)
             values, gradient, total = values + more, gradient + direct, total + fixed[1].sum()
-            if variance.sandwich.options.kind == "nonrobust":  # Only the model gives an exactly fitted row a variance.
+            if variance.meat is None:  # Only the model gives an exactly fitted row a variance.
                 eta = fixed[0].eta
                 precision = fixed[1] * target.loss.information(eta, target.loss.mean(eta))
                 own = bends * reciprocal(precision, 1e-100) @ bends.T * variance.scale / total**2

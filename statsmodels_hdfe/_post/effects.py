@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from .._data.labels import sort_order
-from .._data.variables import Specification
+from .._data.specification import Specification
+from .._estimation.profile import Profile
+from .._estimation.record import Coefficients, Fit
+from .._estimation.sample import Sample
 from .._kernels import Kernels
 from .._sample.graph import active_levels, components
 from .._sample.rank import weigh_all
@@ -20,21 +22,6 @@ from .._solver.solution import Design
 from .._solver.source import orthonormal
 from .._typing import Array
 from ..settings import Demeaning
-
-
-@dataclass
-class Coefficients:
-    """A value for each regressor as given, and for each effect a table of levels by columns, NaN where unseen."""
-
-    slopes: Array
-    tables: list[Array]
-    #: For a free direction, how far from zero it may be on a row that the sample identifies.
-    tolerance: float = 0.0
-
-    def effects_at(self, codes: Sequence[Array], columns: Sequence[Array]) -> Array | float:
-        """The sum of the effects for rows with these levels, -1 if unknown, and these columns of each effect."""
-        padded = (np.vstack([table, np.full(table.shape[1], np.nan)]) for table in self.tables)
-        return sum(np.einsum("nk,kn->n", table[c], v) for table, c, v in zip(padded, codes, columns))
 
 
 def lead_levels(block: Block) -> Array:
@@ -154,6 +141,39 @@ def normalise(fit: Coefficients, blocks: Blocks, levels: Sequence[pd.Index]) -> 
         shift[found] = intercepts[ranked[first]]
         intercepts -= shift[ours]
         fit.tables[earlier][:, 0] += shift[theirs]
+
+
+def _sizes(spec: Specification) -> list[int]:
+    return [len(levels) for levels in spec.levels]
+
+
+def estimated(fit: Fit) -> Coefficients:
+    """The fit's effects, normalised."""
+    fit.require("keep_effects", "the effects")
+    if fit.memo.effects is None:
+        spec, blocks = fit.sample.spec, fit.solution.blocks
+        found = coefficients(blocks, _sizes(spec), fit.slopes, fit.coef)
+        normalise(found, blocks, spec.levels)
+        fit.memo.effects = found
+    return fit.memo.effects
+
+
+def _free(sample: Sample, design: Design) -> Sequence[Coefficients | None]:
+    return free_directions(design, _sizes(sample.spec), sample.selection.kept, len(sample.spec.names))
+
+
+def free(fit: Fit) -> Sequence[Coefficients | None]:
+    """The fit's free directions."""
+    if fit.memo.free is None:
+        fit.memo.free = _free(fit.sample, fit.solution.design)
+    return fit.memo.free
+
+
+def at_profile(profile: Profile) -> tuple[Coefficients, Sequence[Coefficients | None]]:
+    """The effects that are best for a profile's slopes, and the free directions."""
+    sample, design = profile.problem.sample, profile.design
+    found = coefficients(design.blocks, _sizes(sample.spec), sample.all_slopes(profile.params), profile.coef)
+    return found, _free(sample, design)
 
 
 def as_series(fit: Coefficients, spec: Specification) -> dict[str, pd.Series]:

@@ -1,138 +1,45 @@
-"""New rows: their linear predictor, and its variance."""
+"""Predictions of a fit, for the sample's rows or new ones."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
+from statsmodels.genmod.families import Family
 
-from .._data.frame import Frame, numeric, split_columns, to_frame, to_pandas
-from .._data.labels import encode, match
-from .._data.variables import Specification, refuse, vector
-from .._inference.variance import Variance, dense_root
-from .._kernels.plain import reciprocal
+from .._arguments import Name, Values, Which
+from .._estimation.estimator import Estimator
+from .._estimation.families import loss_of
+from .._estimation.profile import Profile
+from .._estimation.record import Coefficients, Fit
+from .._estimation.sample import Sample
+from .._inference.inference import Inference
+from .._saved import Saved
 from .._solver.losses import Loss
-from .._solver.regressors import as_dense
-from .._solver.source import Source, orthonormal
 from .._typing import Array
-from ..exceptions import CovarianceWarning, DataError, HDFEError, PredictionWarning, counted, warn
+from ..exceptions import HDFEError, PredictionWarning, check_choice, counted, warn
 from ..settings import check_fraction
-from .effects import Coefficients
+from . import effects
+from .new_rows import NewRows, Where, offset_values, read_rows
+from .prediction_variance import variances
 
 
-@dataclass
-class NewRows:
-    """Regressors by position, and for each effect the rows' levels, -1 if unknown, and its columns."""
+@dataclass(frozen=True)
+class Linear:
+    """Linear predictors, their rows' labels if they have any, and the rows unless they are the sample's."""
 
-    index: pd.Index | None
-    x: dict[int, Array]
-    codes: list[Array]
-    columns: list[Array]
-    offset: Array
-    unlabelled: Array
-
-    def linear(self, coefficients: Coefficients) -> Array:
-        """Regressors and effects times these coefficients."""
-        total = np.zeros(len(self.offset)) + coefficients.effects_at(self.codes, self.columns)
-        with np.errstate(invalid="ignore"):
-            return sum((coefficients.slopes[j] * x for j, x in self.x.items()), total)
+    eta: Array
+    labels: pd.Index | None
+    rows: NewRows | None
 
 
-def _is_table(value: Any) -> bool:
-    return isinstance(value, pd.DataFrame | dict) or bool(getattr(getattr(value, "dtype", None), "names", None))
-
-
-def _regressors(
-    spec: Specification, kept: Sequence[int], exog: Any, transform: bool
-) -> tuple[Frame | None, dict[int, Array]]:
-    if exog is None:
-        if kept and spec.names != ["const"]:
-            raise DataError("Prediction for other rows needs their regressors too. Pass them as exog.")
-        return None, {}
-    one_row = isinstance(exog, pd.Series) and not isinstance(exog.index, pd.RangeIndex) and exog.name not in spec.names
-    if spec.encoder is not None and transform:
-        if not (_is_table(exog) or isinstance(exog, pd.Series)):
-            raise DataError("This model has a formula, so pass new data as a frame that holds its columns and effects.")
-        frame = Frame(
-            exog.to_frame() if isinstance(exog, pd.Series) and exog.name in spec.encoder.variables() else to_frame(exog)
-        )
-        return frame, {j: as_dense(column) for j, column in spec.encoder.columns(frame).items()}
-    if _is_table(exog) or isinstance(exog, pd.Series) and spec.labelled:
-        frame = Frame(
-            to_frame(exog) if one_row and len(kept) > 1 or not isinstance(exog, pd.Series) else exog.to_frame()
-        )
-        if spec.labelled or all(spec.names[j] in frame for j in kept):
-            wanted = range(len(spec.names)) if all(name in frame for name in spec.names) else kept
-            return frame, {j: numeric(frame.column(spec.names[j]), spec.names[j]) for j in wanted}
-    values = np.asarray(exog.toarray() if sparse.issparse(exog) else exog, float)
-    values = values if values.ndim == 2 else values.reshape((-1, 1) if len(spec.names) == 1 else (1, -1))
-    if values.shape[1] not in (len(spec.names), len(kept)):
-        raise DataError(f"exog has {counted(values.shape[1], 'column')}, but the model was given {len(spec.names)}.")
-    labelled = isinstance(exog, pd.DataFrame)
-    frame = Frame(pd.DataFrame(index=exog.index if labelled else range(len(values))), labelled)
-    return frame, dict(zip(range(len(spec.names)) if values.shape[1] == len(spec.names) else kept, values.T))
-
-
-def offset_values(frame: Frame, value: Any, name: str, rows: Array | None = None) -> Array:
-    """What an ``offset`` or an ``exposure`` argument adds to the linear predictor."""
-    values = vector(frame, value, name, rows)
-    if name == "offset":
-        return values
-    refuse(values <= 0, "exposure is not positive", "Drop them; do not log it.")
-    return np.log(values)
-
-
-def _offset(spec: Specification, frame: Frame, given: dict[str, Any]) -> Array:
-    total = np.zeros(len(frame))
-    for name, value in given.items():
-        value = spec.extras.get(name) if value is None else value
-        if value is None and name in spec.extras:
-            raise DataError(f"The model's {name} was given as values, so pass {name}= for the new rows too.")
-        if value is not None:
-            total = total + offset_values(frame, value, name)
-    return total
-
-
-def read_rows(
-    spec: Specification, kept: Sequence[int], exog: Any, transform: bool, absorb: Any, given: dict[str, Any]
-) -> NewRows:
-    """New rows from the arguments of ``predict``. ``given`` has the offset and the exposure."""
-    frame, x = _regressors(spec, kept, to_pandas(exog), transform)
-    labels = [] if absorb is None else split_columns(absorb)
-    if frame is None:
-        indexed = isinstance(labels[0], pd.Series)
-        frame = Frame(pd.DataFrame(index=labels[0].index if indexed else range(len(labels[0]))), indexed)
-    names = list(dict.fromkeys(name for term in spec.terms for name in (*term.parts, *term.slopes)))
-    by_name = {getattr(column, "name", None): column for column in labels}
-    if labels and not set(names) <= set(by_name):
-        if len(labels) != len(names):
-            raise DataError(f"absorb must hold {counted(len(names), 'column')}: {names}; got {len(labels)}.")
-        by_name = dict(zip(names, labels))
-    lacking = [name for name in names if name not in by_name and name not in frame]
-    if lacking:
-        raise DataError(
-            f"Prediction needs the absorbed effects, but the new data lacks {', '.join(map(repr, lacking))}. "
-            "Add these columns, or pass their labels as absorb=."
-        )
-    data = {name: frame.align(by_name[name], name) if name in by_name else frame.column(name) for name in names}
-    codes, columns, unlabelled = [], [], np.zeros(len(frame), bool)
-    for term, levels in zip(spec.terms, spec.levels):
-        parts = [encode(data[name], name) for name in term.parts]
-        codes.append(match(levels, parts))
-        unlabelled |= np.any([part.codes < 0 for part in parts], axis=0)
-        columns.append(np.array([np.ones(len(frame))] * term.intercept + [numeric(data[v], v) for v in term.slopes]))
-    return NewRows(frame.index if frame.labelled else None, x, codes, columns, _offset(spec, frame, given), unlabelled)
-
-
-def predict(rows: NewRows, fit: Coefficients, free: Sequence[Coefficients | None], quiet: bool = False) -> Array:
+def _identified(rows: NewRows, fit: Coefficients, free: Sequence[Coefficients | None], quiet: bool = False) -> Array:
     """The linear predictor. It is NaN, with one warning, where the fit does not determine it."""
-    eta = rows.linear(fit) + rows.offset
-    numbers = [rows.offset, *rows.x.values(), *(column for columns in rows.columns for column in columns)]
-    missing = rows.unlabelled | ~np.all([np.isfinite(values) for values in numbers], axis=0)
+    eta, missing = rows.linear(fit) + rows.offset, rows.incomplete()
     loose = np.zeros(len(eta), bool)
     for direction in free if len(rows.x) == len(fit.slopes) else free[:1]:
         if direction is not None:
@@ -148,52 +55,102 @@ def predict(rows: NewRows, fit: Coefficients, free: Sequence[Coefficients | None
     return np.where(missing | loose, np.nan, eta)
 
 
-def _columns(codes: Array, size: int, basis: Array | None) -> Any:
-    """An effect's columns as a sparse matrix, laid out as in the solver."""
-    basis = np.ones((1, len(codes))) if basis is None else basis
-    rows = np.arange(len(codes))
-    return sparse.hstack([sparse.csr_array((b, (rows, codes)), (len(codes), size)) for b in basis], format="csr")
+def _with_offsets(sample: Sample, eta: Array, where: Where) -> Array:
+    """The sample's linear predictor with another offset or exposure in place of the model's."""
+    rows = sample.rows
+    for name, value in where.offsets.items():
+        if value is not None:
+            eta = eta + offset_values(rows.frame, value, name, rows.used)
+            if name in rows.extras:
+                eta -= np.log(rows.extras[name]) if name == "exposure" else rows.extras[name]
+    return eta
 
 
-def variances(variance: Variance, source: Source, kept: Sequence[int], rows: NewRows | None, combine: Any) -> Array:
-    """The variances of ``combine`` times the linear predictors of ``rows``, or of the sample's, effects included."""
-    solution, layout, count = variance.solution, variance.solution.blocks.layout, len(source.y)
-    root = dense_root(solution, "get_prediction", "Ask for fewer rows, or use predict.", combine.shape[0])
-    weights = solution.blocks.collect(lambda block: block.kernels.weights)
-    demeaned, x = solution.blocks.collect(solution.demeaned), np.array([source.x[j] for j in kept]).reshape(-1, count)
-    empty = sparse.csr_array((count, 0)), sparse.csr_array((combine.shape[1], 0))
-    lead, others = empty, [empty]
-    for index, effect in enumerate(source.effects):
-        basis, codes = effect.basis, effect.codes if rows is None else np.maximum(rows.codes[index], 0)
-        own: Any = (
-            basis
-            if rows is None or effect.transform is None
-            else np.einsum("nij,in->jn", effect.transform[codes], rows.columns[index])
-        )
-        if index == layout.lead and basis is not None:
-            basis, transform, _ = orthonormal(effect.codes, effect.size, list(basis), weights)
-            own = np.einsum("nij,in->jn", transform[codes], own)
-        pair = _columns(effect.codes, effect.size, basis), _columns(codes, effect.size, own)
-        lead, others = (pair, others) if index == layout.lead else (lead, [*others, pair])
-    design, new_design = (sparse.hstack(side, format="csr") for side in zip(*others))
-    inverse = reciprocal(lead[0].power(2).T @ weights)[:, None]
-    cells = lead[0].T @ (sparse.diags_array(weights) @ design)
-    new_x = x if rows is None else np.array([rows.x[j] for j in kept]).reshape(len(kept), combine.shape[1])
-    out, chunk = np.empty(combine.shape[0]), int(np.clip(2**24 // count, 1, 64))
-    for start in range(0, len(out), chunk):
-        part = combine[start : start + chunk]
-        at_lead = (part @ lead[1]).toarray().T * inverse
-        coef = root.T @ (root @ ((part @ new_design).toarray().T - cells.T @ at_lead))
-        effects = lead[0] @ (at_lead - inverse * (cells @ coef)) + design @ coef
-        gradient = solution.transform @ ((part @ new_x.T).T - (x * weights) @ effects)
-        loadings = effects.T + gradient.T @ solution.bread @ demeaned
-        out[start : start + chunk] = np.diag(variance.of(lambda block, v=loadings: v[:, block.rows]))  # type: ignore[misc]
-    if (out < 0).any():
-        warn(f"The variance is negative, and so NaN, for {counted((out < 0).sum(), 'prediction')}.", CovarianceWarning)
-    return np.where(out < 0, np.nan, out)
+def linear_prediction(fit: Fit, where: Where, quiet: bool = False) -> Linear:
+    """The linear predictor at the estimate. Unless ``quiet``, rows that it does not determine get a warning."""
+    sample = fit.sample
+    if where.in_sample:
+        eta = _with_offsets(sample, fit.eta.copy(), where)
+        return Linear(eta, sample.rows.labels if sample.rows.frame.labelled else None, None)
+    if where.exposure is not None and not fit.estimator.log_link:
+        raise HDFEError("exposure needs the log link. Use offset.")
+    coefficients = effects.estimated(fit) if sample.spec.terms else Coefficients(fit.slopes, [])
+    rows = read_rows(sample.spec, sample.selection.kept, where)
+    free = effects.free(fit) if sample.spec.terms or sample.omitted else []
+    return Linear(_identified(rows, coefficients, free, quiet), rows.index, rows)
 
 
-class Prediction:
+def profile_prediction(profile: Profile, where: Where) -> Array:
+    """The linear predictor at any slopes, with the effects that are best for them."""
+    sample = profile.problem.sample
+    if where.in_sample:
+        return _with_offsets(sample, profile.linear_predictor(), where)
+    return _identified(read_rows(sample.spec, sample.selection.kept, where), *effects.at_profile(profile))
+
+
+def on_scale(estimator: Estimator, eta: Array, which: Which, linear: bool | None = None) -> Array:
+    """The linear predictor, the mean, or the family's variance at the mean."""
+    check_choice("which", which, get_args(Which))
+    if which == "linear" or linear:
+        return eta
+    with np.errstate(all="ignore"):
+        mean = estimator.loss.mean(eta)
+        return mean if which == "mean" else estimator.family.variance(mean)
+
+
+def with_errors(
+    fit: Fit,
+    inference: Inference,
+    where: Where,
+    which: Literal["mean", "linear"] | None,
+    df: float | None,
+    row_labels: Sequence[Name] | None,
+    average: bool = False,
+    agg_weights: Values | None = None,
+) -> Prediction:
+    """Predictions with delta-method variances. Those of single rows are of the linear predictor."""
+    check_choice("which", which, (None, "mean", "linear"))
+    if agg_weights is not None and not average:
+        raise HDFEError("agg_weights would have no effect without average=True.")
+    source, family = fit.sample.rows.source, None if which == "linear" else fit.estimator.family
+    found = linear_prediction(fit, where)
+    value, labels, known = found.eta, found.labels, np.isfinite(found.eta)
+    # Each row of ``gradient`` is the derivative of one known prediction in the rows' linear predictors.
+    gradient = sparse.eye_array(len(value), format="csr")[np.flatnonzero(known)]
+    if average:
+        shares = np.ones(len(value)) if agg_weights is None else np.asarray(agg_weights, float)
+        if shares.shape != value.shape:
+            raise HDFEError(f"agg_weights must have {len(value):,} values; got the shape {shares.shape}.")
+        shares, known = shares / shares.sum(), np.array([known.all()])
+        gradient = sparse.csr_array((shares * (1.0 if family is None else fit.loss.slopes(value)[0]))[None][known])
+        value, family, labels = np.array([shares @ (value if family is None else fit.loss.mean(value))]), None, None
+    variance = np.full(len(value), np.nan)
+    kept = fit.sample.selection.kept
+    variance[known] = variances(inference.request.variance(fit), source, kept, found.rows, gradient)
+    column = "mean" if which is None and not average else "predicted"
+    return Prediction(Predicted(value, variance, family, df, column), labels if row_labels is None else row_labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """Values and their variances, on the scale of the link of ``family`` if there is one.
+
+    Intervals use t with ``df`` degrees of freedom, or else the normal. ``column`` picks the summary frame's headers.
+    """
+
+    value: Array
+    variance: Array
+    family: Family | None
+    df: float | None
+    column: str
+
+    @property
+    def loss(self) -> Loss | None:
+        """The family's loss, which has the inverse link."""
+        return None if self.family is None else loss_of(self.family)
+
+
+class Prediction(Saved):
     """Predictions with standard errors that include the uncertainty of the effects.
 
     Attributes
@@ -206,17 +163,14 @@ class Prediction:
         The rows' labels.
     """
 
-    def __init__(
-        self, value: Array, variance: Array, loss: Loss | None, df: float | None, labels: Any, column: str
-    ) -> None:
-        self._value, self._se, self._loss, self._column = value, np.sqrt(variance), loss, column
-        self._distribution = stats.norm() if df is None else stats.t(df)
-        self.row_labels = labels
+    def __init__(self, record: Predicted, row_labels: pd.Index | Sequence[Name] | None) -> None:
+        value, loss = record.value, record.loss
+        self.record, self.row_labels = record, row_labels
         self.predicted = self.predicted_mean = value if loss is None else loss.mean(value)
-        self.se = self.se_mean = self._se * (1.0 if loss is None else np.abs(loss.slopes(value)[0]))
+        self.se = self.se_mean = np.sqrt(record.variance) * (1.0 if loss is None else np.abs(loss.slopes(value)[0]))
         self.var_pred = self.var_pred_mean = self.se**2
 
-    def conf_int(self, method: str = "endpoint", alpha: float = 0.05) -> Array:
+    def conf_int(self, method: Literal["endpoint", "delta"] = "endpoint", alpha: float = 0.05) -> Array:
         """Confidence intervals.
 
         Parameters
@@ -234,14 +188,15 @@ class Prediction:
         check_fraction("alpha", alpha)
         if method not in ("endpoint", "delta"):
             raise HDFEError(f"method must be 'endpoint' or 'delta'; got {method!r}.")
-        reach = self._distribution.ppf([alpha / 2, 1 - alpha / 2])
-        if method == "delta" or self._loss is None:
-            return self.predicted[:, None] + self.se[:, None] * reach
-        return np.sort(self._loss.mean(self._value[:, None] + self._se[:, None] * reach), axis=1)
+        record, levels = self.record, [alpha / 2, 1 - alpha / 2]
+        quantiles = stats.norm.ppf(levels) if record.df is None else stats.t.ppf(levels, record.df)
+        if method == "delta" or record.loss is None:
+            return self.predicted[:, None] + self.se[:, None] * quantiles
+        return np.sort(record.loss.mean(record.value[:, None] + np.sqrt(record.variance)[:, None] * quantiles), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions, their standard errors and their intervals at the level ``1 - alpha``."""
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        names = names if self._column == "mean" else ["predicted", "se", "ci_lower", "ci_upper"]
+        names = names if self.record.column == "mean" else ["predicted", "se", "ci_lower", "ci_upper"]
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha=alpha)])
         return pd.DataFrame(values, self.row_labels, names)

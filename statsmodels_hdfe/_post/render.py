@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from .._arguments import FloatFormat, Name
+from .._saved import Saved
 from ..exceptions import HDFEError
 
 WIDTH = 78
@@ -70,8 +72,8 @@ class Table(SimpleTable):
         body = [[cell.ljust(w) if a == "l" else cell for cell, w, a in zip(row, widths, self.align)] for row in rows]
         super().__init__(body[header:], body[0] if header else None, title=title or "", txt_fmt=style)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.cells, self.header, self.title, self.align)
+    # A list cannot be copied by its attributes, so a copy is made as a file is.
+    __getstate__, __reduce_ex__ = Saved.__getstate__, Saved.__reduce_ex__
 
     def as_html(self, **_: Any) -> str:
         """The table as HTML."""
@@ -91,7 +93,7 @@ def _latex_notes(notes: Sequence[str]) -> str:
     return "\n\n" * bool(notes) + " \\newline\n".join(map(latex, notes))
 
 
-class Summary(summary.Summary):
+class Summary(Saved, summary.Summary):
     """statsmodels' summary of tables and notes."""
 
     def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
@@ -107,7 +109,7 @@ class Summary(summary.Summary):
         return tables + _latex_notes((self.extra_txt or "").splitlines())
 
 
-class Summary2(summary2.Summary):
+class Summary2(Saved, summary2.Summary):
     """statsmodels' summary of frames and notes."""
 
     def _rows(self) -> list[tuple[list[list[str]], bool]]:
@@ -160,7 +162,12 @@ def coefficient_headers(first: str, test: str, alpha: float) -> list[str]:
 
 
 def coefficient_table(
-    frame: pd.DataFrame, first: str, test: str, alpha: float, float_format: Any = None, omitted: Sequence[Any] = ()
+    frame: pd.DataFrame,
+    first: str,
+    test: str,
+    alpha: float,
+    float_format: FloatFormat | None = None,
+    omitted: Container[Name] = (),
 ) -> Table:
     """Estimates, errors, tests and, if the frame has them, intervals. Rows named in ``omitted`` say just that."""
     number, other = formatter(float_format), formatter(float_format, 3)

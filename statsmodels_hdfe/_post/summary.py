@@ -5,19 +5,43 @@ from __future__ import annotations
 import textwrap
 import time
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from .._arguments import FloatFormat
 from ..exceptions import HDFEError, counted
 from ..settings import check_flag, check_fraction
 from .render import WIDTH, Summary, Summary2, Table, coefficient_table, formatter, two_column_table
 
-Pairs = list[tuple[str, Any]]
+if TYPE_CHECKING:
+    from .._results.results import HDFEResults
+
+Pairs = list[tuple[str, object]]
 
 
-def _top(results: Any, yname: str | None) -> tuple[Pairs, Pairs]:
+@dataclass(frozen=True)
+class Style:
+    """The arguments of ``summary`` and ``summary2``."""
+
+    yname: str | None
+    xname: Sequence[str] | None
+    title: str | None
+    alpha: float
+    eform: bool
+    float_format: FloatFormat | None
+    show_ci: bool
+    show_omitted: bool
+
+    def __post_init__(self) -> None:
+        check_fraction("alpha", self.alpha)
+        for name in ("eform", "show_ci", "show_omitted"):
+            check_flag(name, getattr(self, name))
+
+
+def _top(results: HDFEResults, yname: str | None) -> tuple[Pairs, Pairs]:
     model, family = results.model, results.family
     left: Pairs = [
         ("Dep. Variable:", model.endog_names if yname is None else yname),
@@ -38,7 +62,7 @@ def _top(results: Any, yname: str | None) -> tuple[Pairs, Pairs]:
         ("Scale:", f"{results.scale:#.5g}"),
         ("Log-Likelihood:", f"{results.llf:#.7g}"),
         ("Deviance:", f"{results.deviance:#.7g}"),
-        *results._fit_lines(),
+        *results.measures_of_fit().items(),
         (test, f"{results.wald_statistic:#.5g}"),
         ("Prob > F:" if results.use_t else "Prob > chi2:", f"{results.wald_pvalue:.3g}"),
     ]
@@ -49,33 +73,31 @@ def _top(results: Any, yname: str | None) -> tuple[Pairs, Pairs]:
     return left, right
 
 
-def _coefficients(
-    results: Any, xname: Sequence[str] | None, alpha: float, eform: bool, ci: bool, omitted: bool
-) -> pd.DataFrame:
-    check_fraction("alpha", alpha)
-    for name, value in (("eform", eform), ("show_ci", ci), ("show_omitted", omitted)):
-        check_flag(name, value)
-    names, sample = results.model.exog_names, results.model._sample
+def _coefficients(results: HDFEResults, style: Style) -> pd.DataFrame:
+    xname, alpha = style.xname, style.alpha
+    names, sample = results.model.exog_names, results.record.sample
     if xname is not None and len(xname) != len(names):
         raise HDFEError(f"xname must have {counted(len(names), 'name')}; got {len(xname)}.")
     estimates, errors, limits = results.params, results.bse, results.conf_int(alpha)
-    if eform:
+    if style.eform:
         with np.errstate(over="ignore"):
             estimates, errors, limits = np.exp(estimates), np.exp(estimates) * errors, np.exp(limits)
-    values = np.column_stack([estimates, errors, results.tvalues, results.pvalues, limits])[:, : 6 if ci else 4]
+    values = np.column_stack([estimates, errors, results.tvalues, results.pvalues, limits])[
+        :, : 6 if style.show_ci else 4
+    ]
     labels = dict(enumerate(sample.spec.names)) | dict(zip(sample.selection.kept, names if xname is None else xname))
     frame = pd.DataFrame(values, sample.selection.kept)
-    return (frame.reindex(list(labels)) if omitted else frame).rename(index=labels)
+    return (frame.reindex(list(labels)) if style.show_omitted else frame).rename(index=labels)
 
 
-def _first_header(results: Any, eform: bool) -> str:
+def _first_header(results: HDFEResults, eform: bool) -> str:
     if not eform:
         return "coef"
     return {"Log": "rate ratio", "Logit": "odds ratio"}.get(type(results.family.link).__name__, "exp(coef)")
 
 
-def _notes(results: Any) -> list[str]:
-    sample, notes = results.model._sample, []
+def _notes(results: HDFEResults) -> list[str]:
+    sample, notes = results.record.sample, []
     if not results.converged:
         notes.append("The fit did not converge. These numbers are not estimates.")
     if results.clusters:
@@ -90,27 +112,16 @@ def _notes(results: Any) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, WIDTH, break_long_words=False)]
 
 
-def summary(
-    results: Any,
-    yname: Any,
-    xname: Any,
-    title: Any,
-    alpha: float,
-    eform: bool,
-    float_format: Any,
-    ci: bool,
-    omitted: bool,
-) -> Summary:
+def summary(results: HDFEResults, style: Style) -> Summary:
     """The tables of ``results.summary``."""
-    title = f"{type(results.model).__name__} Regression Results" if title is None else title
-    tables, frame = (
-        [two_column_table(*_top(results, yname), title)],
-        _coefficients(results, xname, alpha, eform, ci, omitted),
-    )
+    title = f"{type(results.model).__name__} Regression Results" if style.title is None else style.title
+    tables, frame = [two_column_table(*_top(results, style.yname), title)], _coefficients(results, style)
     if len(frame):
         test = "t" if results.use_t else "z"
         tables.append(
-            coefficient_table(frame, _first_header(results, eform), test, alpha, float_format, results.omitted)
+            coefficient_table(
+                frame, _first_header(results, style.eform), test, style.alpha, style.float_format, results.omitted
+            )
         )
     if len(results.absorbed):
         rows = [
@@ -120,23 +131,16 @@ def summary(
     return Summary(tables, _notes(results))
 
 
-def summary2(
-    results: Any,
-    yname: Any,
-    xname: Any,
-    title: Any,
-    alpha: float,
-    eform: bool,
-    float_format: Any,
-    ci: bool,
-    omitted: bool,
-) -> Summary2:
+def summary2(results: HDFEResults, style: Style) -> Summary2:
     """The frames of ``results.summary2``."""
     out, test = Summary2(), "t" if results.use_t else "z"
-    out.add_title(f"Results: {type(results.model).__name__}" if title is None else title)
-    out.add_df(pd.DataFrame(two_column_table(*_top(results, yname), "").cells), index=False, header=False, align="l")
-    frame = _coefficients(results, xname, alpha, eform, ci, omitted)
-    first = _first_header(results, eform) if eform else "Coef."
+    alpha, float_format = style.alpha, style.float_format
+    out.add_title(f"Results: {type(results.model).__name__}" if style.title is None else style.title)
+    out.add_df(
+        pd.DataFrame(two_column_table(*_top(results, style.yname), "").cells), index=False, header=False, align="l"
+    )
+    frame = _coefficients(results, style)
+    first = _first_header(results, True) if style.eform else "Coef."
     frame.columns = [first, "Std.Err.", test, f"P>|{test}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"][: frame.shape[1]]
     number = formatter(float_format)
     if len(frame) and isinstance(float_format, str) and "{" not in float_format:

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._arguments import FloatFormat
+from .._estimation.record import Fit
+from .._saved import Saved
 from ..exceptions import HDFEError, check_keywords, suggest
 from .margins import Margins
 from .render import Summary2, formatter
+
+if TYPE_CHECKING:
+    from .._results.results import HDFEResults
 
 
 def _fit(item: Any) -> Any:
@@ -30,8 +36,8 @@ def estimates(item: Any) -> pd.DataFrame:
 
 
 def _effects(item: Any) -> list[str]:
-    sample = getattr(_fit(item).model, "_sample", None)
-    return [] if sample is None else [name for term in sample.spec.terms for name in term.columns]
+    record = getattr(_fit(item), "record", None)
+    return [name for term in record.sample.spec.terms for name in term.columns] if isinstance(record, Fit) else []
 
 
 def effect_rows(
@@ -82,7 +88,7 @@ def _info(
 
 def summary_col(
     results: Any,
-    float_format: Any = "%.4f",
+    float_format: FloatFormat = "%.4f",
     model_names: Sequence[str] = (),
     stars: bool = True,
     info_dict: Mapping[str, Any] | None = None,
@@ -158,28 +164,34 @@ def summary_col(
     return table
 
 
-class MakeTablesAdapter:
+class MakeTablesAdapter(Saved):
     """A fit in maketables' plug-in form. It has no ``params``, so that maketables does not treat it as a plain GLM."""
 
-    def __init__(self, results: Any) -> None:
-        table, linear = estimates(results), hasattr(results, "rsquared")
+    def __init__(
+        self, table: pd.DataFrame, outcome: str, effects: str | None, vcov: dict[str, object], stats: dict[str, object]
+    ) -> None:
+        self.stats = stats
+        self.__maketables_coef_table__ = table
+        self.__maketables_depvar__ = outcome
+        self.__maketables_fixef_string__ = effects
+        self.__maketables_vcov_info__ = vcov
+        self.__maketables_default_stat_keys__ = ["N", "r2" if "r2" in stats else "pseudo_r2"]
+
+    @classmethod
+    def of(cls, results: HDFEResults) -> MakeTablesAdapter:
+        """Read the results."""
+        table = estimates(results)
         table.insert(2, "t", np.asarray(results.tvalues))
         table[["ci95l", "ci95u"]] = np.asarray(results.conf_int())
-        self._stats = {"N": int(results.model.wnobs), "ll": results.llf, "aic": results.aic, "bic": results.bic}
-        self._stats["se_type"] = f"by: {'+'.join(results.clusters)}" if results.clusters else results.cov_type
-        if linear:
-            self._stats |= {
-                "r2": results.rsquared,
-                "adj_r2": results.rsquared_adj,
-                "r2_within": results.rsquared_within,
-            }
+        stats = {"N": int(results.model.wnobs), "ll": results.llf, "aic": results.aic, "bic": results.bic}
+        stats["se_type"] = f"by: {'+'.join(results.clusters)}" if results.clusters else results.cov_type
+        if hasattr(results, "rsquared"):
+            stats |= {"r2": results.rsquared, "adj_r2": results.rsquared_adj, "r2_within": results.rsquared_within}
         else:
-            self._stats["pseudo_r2"] = results.prsquared
-        self.__maketables_coef_table__ = table.rename_axis("Coefficient")
-        self.__maketables_depvar__ = str(results.model.endog_names)
-        self.__maketables_fixef_string__ = "+".join(_effects(results)) or None
-        self.__maketables_vcov_info__ = {"vcov_type": results.cov_type, "clustervar": list(results.clusters) or None}
-        self.__maketables_default_stat_keys__ = ["N", "r2" if linear else "pseudo_r2"]
+            stats["pseudo_r2"] = results.prsquared
+        vcov: dict[str, object] = {"vcov_type": results.cov_type, "clustervar": list(results.clusters) or None}
+        effects = "+".join(_effects(results)) or None
+        return cls(table.rename_axis("Coefficient"), str(results.model.endog_names), effects, vcov, stats)
 
-    def __maketables_stat__(self, key: str) -> Any:
-        return self._stats.get(key)
+    def __maketables_stat__(self, key: str) -> object:
+        return self.stats.get(key)

@@ -88,10 +88,6 @@ class Source:
     weights: Array | None = None
     freq: Array | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        x = state["x"]  # Saved format 1 has a list of dense columns.
-        self.__dict__.update(state, x=x if isinstance(x, Regressors) else Regressors.of(x, len(state["y"]), False))
-
     def take(self, rows: Array, threads: int = 1) -> Source:
         """A copy of some rows, by position or by mask."""
         if rows.dtype == bool and rows.all():  # Only the effects' arrays are certainly not the caller's.

@@ -5,26 +5,40 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
+from .._arguments import Missing, NewData, Vector
 from .._data.frame import Frame, is_text, split_columns
+from .._data.specification import Specification
 from .._data.terms import Term
-from .._data.variables import EXTRAS, REASONS, Specification
-from .._inference.clusters import Way
-from .._inference.options import Options, parse_options
-from .._inference.sandwich import Sandwich
-from .._inference.variables import absorbed_as, cluster_terms
-from .._models.estimate import Run, estimate
-from .._models.model import check_offset
-from .._models.poisson import PoissonHDFE, PoissonHDFEResults
-from .._models.results import HDFEResultsWrapper
-from .._models.sample import prepare
-from .._solver.blocks import Block, Blocks
-from .._solver.newton import Newton
+from .._data.variables import EXTRAS, MISSING, REASONS, USED, ZERO_WEIGHT
+from .._estimation.estimator import Estimator, Run
+from .._estimation.fitting import StartParams, fit_problem
+from .._estimation.prepass import offset_spread, prepare
+from .._estimation.problem import DesignCache, Problem, check_offset
+from .._estimation.record import Fit
+from .._inference.clusters import Way, count_unlabelled
+from .._inference.covariances.cluster import Cluster
+from .._inference.inference import Inference, infer
+from .._inference.lookup import absorbed_as, cluster_terms
+from .._inference.options import Keywords
+from .._inference.registry import parse_request
+from .._inference.request import CovarianceRequest
+from .._models.model import HDFEModel
+from .._models.poisson import PoissonHDFE
+from .._post.margin_request import Request
+from .._post.marginal_effects import marginal_effects
+from .._post.new_rows import Where
+from .._post.prediction import linear_prediction, on_scale
+from .._post.retention import without_rows
+from .._results.families import PoissonHDFEResults
+from .._results.results import wrapped
+from .._solver.blocks import Blocks
+from .._typing import Array
 from ..exceptions import (
     DataError,
     FormulaError,
@@ -40,6 +54,9 @@ from ..formula._factors import Factor
 from ..settings import Demeaning, FitControl, Separation
 from ._load import check_rowwise, load, settle_categories
 from ._partitions import Recipe
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 _WHY = (
     "A Dask fit leaves them on the workers. It supports summaries, tests, fixed_effects, predict and the default "
@@ -70,33 +87,36 @@ def _client() -> Iterator[Any]:
 
 def _predict(data: pd.DataFrame, results: PoissonHDFEResults, keywords: dict[str, Any]) -> pd.Series:
     # A worker's warning would come once for each partition, and not to the caller.
-    _, eta, _ = results._new_rows(data, True, None, {name: keywords.get(name) for name in EXTRAS[:2]}, quiet=True)
-    values = results._model._predict(eta, keywords.get("which", "mean"), keywords.get("linear"))
+    where = Where(data, offset=keywords.get("offset"), exposure=keywords.get("exposure"))
+    eta = linear_prediction(results.record, where, quiet=True).eta
+    values = on_scale(results.record.estimator, eta, keywords.get("which", "mean"), keywords.get("linear"))
     return pd.Series(values, data.index, name="predicted")
 
 
 class DistributedResults(PoissonHDFEResults):
     """The results of a Dask fit: those of ``PoissonHDFE`` without rows, and a lazy ``predict``."""
 
-    _transient = (*PoissonHDFEResults._transient, "_data")
-    _data: Any = None
+    def __init__(
+        self, model: HDFEModel[Any], record: Fit, inference: Inference, data: dd.DataFrame | None = None
+    ) -> None:
+        super().__init__(model, record, inference)
+        # The frame that was fitted, which a saved file does not keep.
+        self._data = data
 
-    def predict(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:  # type: ignore[override]
+    def predict(
+        self, exog: dd.DataFrame | NewData | None = None, transform: bool = True, **kwargs: Any
+    ) -> dd.Series | Vector:
         """Predict a Dask frame lazily, by default the one that was fitted, or a pandas frame at once.
 
         Rows that the fit does not identify, such as separated ones, are NaN. The keywords are those of
         :meth:`statsmodels_hdfe.HDFEResults.predict`; offsets must be column names.
         """
-        data = self._data if exog is None else exog
+        data: Any = self._data if exog is None else exog
         if not hasattr(data, "npartitions"):
             return super().predict(exog, transform, **kwargs)
         super().predict(data._meta, transform, **kwargs)  # Mistakes show now, and not on a worker.
         shared = import_extra("dask", "dask").delayed(copy.copy(self), pure=False)
         return data.map_partitions(_predict, shared, kwargs, meta=("predicted", float))
-
-
-def _offset_range(block: Block) -> tuple[float, float]:
-    return np.max(block.offset(), initial=-np.inf), np.max(-block.offset(), initial=-np.inf)
 
 
 class DistributedPoisson:
@@ -121,21 +141,21 @@ class DistributedPoisson:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: dd.DataFrame,
         *,
         drop_cols: Sequence[str] | None = None,
-        absorb: Any = None,
+        absorb: str | Sequence[str] | None = None,
         offset: str | None = None,
         exposure: str | None = None,
         freq_weights: str | None = None,
         var_weights: str | None = None,
-        missing: str = "drop",
-        separation: Any = "exact",
+        missing: Missing = "drop",
+        separation: Literal["exact"] | Separation | None = "exact",
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
         eval_env: Any = 0,
         max_design_size: float = MAX_DESIGN_SIZE,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         if unknown.pop("subset", None) is not None:
             raise _refuse("subset", "Filter the frame first.")
@@ -143,11 +163,10 @@ class DistributedPoisson:
         check_choice("missing", missing, ("none", "drop", "raise"))
         if not isinstance(data, import_extra("dask.dataframe", "dask").DataFrame):
             raise DataError(f"data must be a Dask frame; got {type(data).__name__}. Use formula.api.poisson in memory.")
-        self._model = object.__new__(PoissonHDFE)
-        self._model._configure(families.Poisson(), separation, drop_singletons, demeaning)
-        if self._model.separation not in (None, Separation()):
+        self._estimator = Estimator.of(families.Poisson(), separation, drop_singletons, demeaning)
+        if self._estimator.separation not in (None, Separation()):
             raise _refuse("A separation method other than 'exact'")
-        if self._model.demeaning.method != "schur" or self._model.demeaning.threads:
+        if self._estimator.demeaning.method != "schur" or self._estimator.demeaning.threads:
             raise _refuse(
                 "Demeaning with threads, or with a method other than 'schur',", "The cluster sets the threads."
             )
@@ -175,12 +194,12 @@ class DistributedPoisson:
             (drop_cols, max_design_size),
         )
 
-    def _clusters(self, options: Options) -> list[Term]:
-        if options.kind not in ("nonrobust", "robust", "HC0", "HC1", "cluster"):
-            raise _refuse(f"cov_type={options.kind!r}")
-        if options.get("scores") == "numerical":
+    def _clusters(self, request: CovarianceRequest) -> list[Term]:
+        if not request.DISTRIBUTED:
+            raise _refuse(f"cov_type={request.options.name!r}")
+        if request.options.numerical:
             raise _refuse("scores='numerical'")
-        groups = options.get("groups", [])
+        groups: Any = request.groups if isinstance(request, Cluster) else []
         if not (is_text(groups) or isinstance(groups, list) and all(isinstance(term, Term) for term in groups)):
             raise _refuse("groups as values", "Make it a column, and pass its name.")
         terms = cluster_terms(self._frame, self._recipe.spec, [groups] if isinstance(groups, str) else groups)
@@ -198,13 +217,29 @@ class DistributedPoisson:
                 data = data.assign(**{name: settle_categories(data[name], keep=name in regressors)})
         return data
 
+    def _problem(self, blocks: Blocks, spec: Specification, counts: Array, control: FitControl) -> Problem:
+        """Run the pre-pass on the workers. ``counts`` has the rows by status as they were read."""
+        if "offset" in spec.extras:
+            check_offset(offset_spread(blocks), f"offset {spec.extras['offset']!r}")
+        sample, design = prepare(blocks, spec, self._estimator, control)
+        sample = replace(
+            sample,
+            dropped={REASONS[k]: int(counts[k]) for k in (MISSING, ZERO_WEIGHT) if counts[k]} | sample.dropped,
+            constant=spec.names.index("Intercept") if "Intercept" in spec.names else None,
+            why=_WHY,
+        )
+        sample.announce()
+        problem = Problem(self._estimator, sample, DesignCache(design))
+        problem.refuse_collinear(control)
+        return problem
+
     @staticmethod
     def _ways(blocks: Blocks, spec: Specification, clusters: Sequence[Term], sizes: dict[Term, int]) -> list[Way]:
         ways = []
         for term in clusters:
             effect = absorbed_as(term, spec)
             way = Way(term.name, sizes[term] if effect is None else len(spec.levels[effect]), effect)
-            gaps = blocks.total(lambda block, way: int((way.source_codes(block)[block.rows] < 0).sum()), way)
+            gaps = count_unlabelled(blocks, way)
             if gaps:
                 raise DataError(f"The cluster label {term.name!r} is missing in {counted(gaps, 'row')}. Fill them in.")
             ways.append(way)
@@ -212,16 +247,16 @@ class DistributedPoisson:
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: StartParams | None = None,
         maxiter: int = 100,
         tol: float = 1e-8,
-        cov_type: str | None = None,
-        cov_kwds: dict[str, Any] | None = None,
+        cov_type: Literal["robust", "cluster", "nonrobust", "HC0", "HC1"] | None = None,
+        cov_kwds: Keywords | None = None,
         use_t: bool | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
         control: FitControl | None = None,
-        **unknown: Any,
-    ) -> Any:
+        **unknown: object,
+    ) -> DistributedResults:
         """Estimate the model on the current ``distributed.Client``, or on a local cluster that lasts for this fit.
 
         Parameters
@@ -241,39 +276,25 @@ class DistributedPoisson:
             raise _refuse("expectile")
         check_keywords(unknown, self.fit)
         run = Run(maxiter, tol, disp, FitControl() if control is None else control)
-        options = parse_options(cov_type, cov_kwds, self._parts.clusters)
-        clusters, recipe = self._clusters(options), copy.deepcopy(self._recipe)
+        request = parse_request(cov_type, cov_kwds, self._parts.clusters)
+        clusters, recipe = self._clusters(request), copy.deepcopy(self._recipe)
         recipe.clusters = [
             term for term in clusters if not any(set(term.parts) == set(e.parts) for e in recipe.effects)
         ]
         say = (lambda text: print(text, flush=True)) if disp else str
-        model, spec = object.__new__(PoissonHDFE), recipe.spec
-        model.__dict__.update(self._model.__dict__)
         with _client() as client:
             say(f"Reading and shuffling {counted(self.data.npartitions, 'partition')}")
             blocks, sizes, counts = load(client, self._columns(), recipe, self._parts, *self._design)
-            if "offset" in spec.extras:
-                check_offset(np.max(blocks.ask(_offset_range), axis=0).sum(), f"offset {spec.extras['offset']!r}")
-            say(f"Checking {counted(counts[0], 'row')} for separation, singletons and collinearity")
-            sample, design = prepare(blocks, spec, model._loss, model.separation, model.drop_singletons, run.control)
-            sample.dropped = {REASONS[k]: int(counts[k]) for k in (1, 2) if counts[k]} | sample.dropped
-            sample.constant, sample.why = spec.names.index("Intercept") if "Intercept" in spec.names else None, _WHY
-            model._sample, model._extras = sample, {}
-            model._derive()
-            sample.announce()
-            model._refuse_collinear(run.control)
-            ways = self._ways(blocks, spec, clusters, dict(zip(recipe.clusters, sizes)))
-            sandwich = Sandwich(options.without_variables(), sample.counts(), ways)
-            start = model._start(start_params, run.control)
-            fit = estimate(design, model._loss, model.demeaning, run, Newton.run, not model._proved, *start)
+            say(f"Checking {counted(counts[USED], 'row')} for separation, singletons and collinearity")
+            problem = self._problem(blocks, recipe.spec, counts, run.control)
+            ways = self._ways(blocks, recipe.spec, clusters, dict(zip(recipe.clusters, sizes)))
+            record = fit_problem(problem, run, start_params)
             say("Computing the covariance, the effects and the marginal effects")
-            results = DistributedResults(model, fit, design, sandwich, use_t)
-            if set(sample.selection.kept) - {sample.constant}:
-                margins = results.get_margeff()
-                results._kept["margins"] = margins.names, margins.margeff, margins.margeff_cov
-            results._drop_rows(_WHY)
-        results._data = self.data
-        return HDFEResultsWrapper(results)
+            inference = infer(record, replace(request, ways=tuple(ways)), use_t)
+            if set(problem.sample.selection.kept) - {problem.sample.constant}:
+                inference = replace(inference, margins=marginal_effects(record, inference, Request()))
+            record = without_rows(record, _WHY)
+        return wrapped(DistributedResults(PoissonHDFE(record.problem), record, inference.without_rows(), self.data))
 
 
 poisson = DistributedPoisson

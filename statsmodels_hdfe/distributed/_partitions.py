@@ -13,7 +13,7 @@ from .._data.frame import Frame, numeric
 from .._data.labels import Labels
 from .._data.terms import Term
 from .._data.variables import Specification, Variables, complete_rows
-from .._models.outcomes import check_outcome
+from .._estimation.families import check_outcome
 from .._solver.blocks import Blocks
 from .._solver.losses import Poisson
 from .._solver.source import Layout

@@ -7,6 +7,7 @@ from typing import Any
 
 from statsmodels.genmod import families
 
+from .._arguments import Data, Values
 from .._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
 from .._models.poisson import PoissonHDFE
 
@@ -18,7 +19,9 @@ ols = OLSHDFE.from_formula
 negativebinomial = NegativeBinomialHDFE.from_formula
 
 
-def logit(formula: str, data: Any, subset: Any = None, drop_cols: Sequence[str] | None = None, **kwargs: Any) -> Any:
+def logit(
+    formula: str, data: Data, subset: Values | None = None, drop_cols: Sequence[str] | None = None, **kwargs: Any
+) -> GLMHDFE:
     """A binomial model with the logit link.
 
     Parameters
@@ -33,7 +36,9 @@ def logit(formula: str, data: Any, subset: Any = None, drop_cols: Sequence[str] 
     return glm(formula, data, subset, drop_cols, family=families.Binomial(), **kwargs)
 
 
-def probit(formula: str, data: Any, subset: Any = None, drop_cols: Sequence[str] | None = None, **kwargs: Any) -> Any:
+def probit(
+    formula: str, data: Data, subset: Values | None = None, drop_cols: Sequence[str] | None = None, **kwargs: Any
+) -> GLMHDFE:
     """A binomial model with the probit link.
 
     Parameters

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arguments import Name
 from .._data.frame import Frame, numeric
 from .._data.labels import encode, sort_order
 from .._data.variables import Specification
+from .._estimation.sample import Sample
 from .._solver.regressors import as_dense
 from .._typing import Array
 from ..exceptions import HDFEError, suggest
 from .delta import Piece, Points, Statistic
-from .margins import Request
+from .margin_request import AtExog, Request
 
 Columns = dict[int, Array]
 
@@ -43,7 +45,7 @@ def _rates(columns: Callable[[Array], Columns], x: Array, low: float, high: floa
     return rates
 
 
-class Through:
+class FormulaVariables:
     """The formula's variables on the rows that margins average over, with some of them held at set values."""
 
     def __init__(self, spec: Specification, frame: Frame, rows: Array, request: Request, atexog: Any, weights: Array):
@@ -141,3 +143,12 @@ class Through:
                 name: self._change(name, lambda points: [(self._current(points, name) + s, s / 2) for s in (1, -1)])
             }
         return {name: self._derivative(name, values.min(), values.max())}
+
+
+def by_variable(request: Request, atexog: AtExog | None, sample: Sample, names: Sequence[str]) -> dict[Name, Statistic]:
+    """One statistic for each numeric variable, and one for each contrast of a categorical one."""
+    rows = sample.rows
+    weights = np.ones(sample.nobs) if rows.source.weights is None else rows.source.weights
+    positions = rows.screened if request.sample == "all" else rows.used
+    variables = FormulaVariables(sample.spec, rows.frame, positions, request, atexog, weights)
+    return {label: found for name in names for label, found in variables.statistics(name, sample.nobs).items()}

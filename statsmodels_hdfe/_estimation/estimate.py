@@ -1,59 +1,44 @@
-"""One fit: the iteration, its warnings, and what it leaves."""
+"""The iteration on blocks, and its warnings."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._solver.alternating import projection
-from .._solver.blocks import Block, Pick
+from .._solver.blocks import Block
 from .._solver.losses import Loss
 from .._solver.newton import Iteration, Newton
+from .._solver.outer import fit_dispersion, fit_expectile
 from .._solver.solution import Design
 from .._solver.start import start
 from .._typing import Array
-from ..exceptions import HDFEError, SeparationWarning, counted, warn
-from ..settings import Demeaning, FitControl, check_count, check_flag, check_positive
-
-#: Runs the iteration from its start, and returns whether it converged.
-Driver = Callable[[Newton, int, float], bool]
+from ..exceptions import SeparationWarning, counted, warn
+from ..settings import Demeaning, FitControl
+from .estimator import Estimator, Run
+from .record import Step
 
 
 @dataclass(frozen=True)
-class Run:
-    """The arguments of ``fit`` that steer the iteration."""
+class Start:
+    """Starting slopes, or the linear predictor of an earlier fit on the same rows, or neither."""
 
-    maxiter: int
-    tol: float
-    disp: bool
-    control: FitControl
-    expectile: float | None = None
-
-    def __post_init__(self) -> None:
-        check_count("maxiter", self.maxiter)
-        check_positive("tol", self.tol)
-        check_flag("disp", self.disp)
-        if not isinstance(self.control, FitControl):
-            raise HDFEError(f"control must be a FitControl; got {type(self.control).__name__}.")
-        for name in self.control.changed():
-            if name.startswith("expectile") and self.expectile is None:
-                raise HDFEError(f"{name} would have no effect without PoissonHDFE.fit(expectile=...).")
+    params: Array | None = None
+    eta: Array | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Estimate:
     """The slopes, the coefficients of all effects but the lead, and how they were reached."""
 
     params: Array
     coef: Array
     loss: Loss
-    run: Run
     converged: bool
-    history: list[Iteration]
+    history: tuple[Step, ...]
 
 
 def _show(newton: Newton) -> Callable[[Iteration], None]:
@@ -89,22 +74,24 @@ def _report(newton: Newton, run: Run) -> None:
     )
 
 
-def estimate(
-    design: Design,
-    loss: Loss,
-    settings: Demeaning,
-    run: Run,
-    driver: Driver,
-    watch: bool,
-    params: Array | None = None,
-    earlier: Pick | None = None,
-) -> Estimate:
-    """Iterate on the design's blocks, from ``params`` or an ``earlier`` linear predictor if there is one."""
-    columns = design.columns
-    newton = Newton(projection(design.blocks, settings, design.rung), loss, len(columns), run.control, watch)
+def _iterate(newton: Newton, estimator: Estimator, run: Run) -> bool:
+    """Run Newton's method, inside the loop that a dispersion or an expectile needs. Returns whether it converged."""
+    if estimator.dispersion is not None:
+        newton.run(run.maxiter, max(run.tol, 1e-2))
+        return fit_dispersion(newton, estimator.dispersion.init_theta, run.maxiter, run.tol)
+    converged = newton.run(run.maxiter, run.tol)
+    return converged if run.expectile is None else fit_expectile(newton, run.expectile, run.maxiter, run.tol)
+
+
+def estimate(design: Design, estimator: Estimator, run: Run, origin: Start, watch: bool) -> Estimate:
+    """Iterate on the design's blocks. With ``watch``, look out for rows that run to their boundary."""
+    columns, params, eta = design.columns, origin.params, origin.eta
+    solver = projection(design.blocks, estimator.demeaning, design.rung)
+    newton = Newton(solver, estimator.loss, len(columns), run.control, watch)
     newton.report = _show(newton) if run.disp else None
-    start(newton, None if params is None else np.linalg.solve(columns.transform.T, params), earlier)
-    converged = driver(newton, run.maxiter, run.tol)
+    beta = None if params is None else np.linalg.solve(columns.transform.T, params)
+    start(newton, beta, None if eta is None else lambda block: eta[block.rows])
+    converged = _iterate(newton, estimator, run)
     if not converged:
         _report(newton, run)
     if newton.running:
@@ -115,15 +102,16 @@ def estimate(
         )
     design.last, design.rung = newton.projection, newton.projection.preconditioner.rung
     params, coef = columns.back(newton.beta, newton.coef)
-    return Estimate(params, coef, newton.loss, run, converged and not newton.running, newton.history)
+    history = tuple(Step(it.deviance, it.step, it.length, it.inner, it.seconds) for it in newton.history)
+    return Estimate(params, coef, newton.loss, converged and not newton.running, history)
 
 
-def at_slopes(design: Design, loss: Loss, settings: Demeaning, params: Any) -> Array:
+def at_slopes(design: Design, loss: Loss, settings: Demeaning, params: Array) -> Array:
     """Solve the effects for these slopes on the design's blocks, and return all but the lead's coefficients."""
     beta = np.linalg.solve(design.columns.transform.T, params)
     newton = Newton(projection(design.blocks, settings, design.rung), loss, len(beta), FitControl(), watch=True)
     start(newton, beta, frozen=True)
     if not newton.run(200, 1e-10):
-        _report(newton, Run(200, 1e-10, False, FitControl()))
+        _report(newton, Run(200, 1e-10))
     design.blocks.run(Block.unpark)
     return design.columns.back(beta, newton.coef)[1]

@@ -12,13 +12,14 @@ import pandas as pd
 
 from .._data.frame import Frame, is_text, numeric, split_columns, to_pandas
 from .._data.labels import Labels, encode
+from .._data.specification import Specification
 from .._data.terms import Term
-from .._data.variables import Specification, refuse
+from .._data.variables import USED, refuse
+from .._estimation.sample import Sample
 from .._solver.source import Effect
 from .._typing import Array
 from ..exceptions import DataError, HDFEError
 from .clusters import Way
-from .options import HAC, Options
 
 
 def cluster_terms(frame: Frame, spec: Specification, items: Sequence[Any]) -> list[Term]:
@@ -42,7 +43,7 @@ def check_labelled(name: str, missing: Array) -> None:
     refuse(missing, f"The cluster label {name!r} is missing", "Fill them in, or drop those rows before fitting.")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Lookup:
     """Finds variables for the input rows that ``mask`` flags. ``effects`` are on those rows already."""
 
@@ -50,6 +51,12 @@ class Lookup:
     spec: Specification
     mask: Array
     effects: Sequence[Effect] = ()
+
+    @classmethod
+    def of(cls, sample: Sample) -> Lookup:
+        """For the rows that a sample uses."""
+        rows = sample.rows
+        return cls(rows.frame, sample.spec, rows.status == USED, rows.source.effects)
 
     @cached_property
     def rows(self) -> Array:
@@ -99,47 +106,3 @@ class Lookup:
         time = numeric(column, name)
         refuse((time != np.rint(time)) | np.isinf(time), f"{name!r} is not a whole number", "Count time in periods.")
         return time.astype(np.int64)
-
-    def _panel_positions(self, groups: Any, complete: Array) -> Array:
-        """Each row's place among its unit's complete rows, so that dropped rows still count as periods."""
-        try:
-            units = Lookup(self.frame, self.spec, complete).ways(groups)[0].codes
-        except DataError:
-            complete, units = self.mask, self.ways(groups)[0].codes
-        return pd.Series(units).groupby(units).cumcount().to_numpy()[self.mask[complete]]
-
-    def resolve(self, options: Options, complete: Array) -> tuple[list[Way], Array | None]:
-        """The ways and the times for these options. ``complete`` flags the input rows with nothing missing."""
-        kind, groups = options.kind, options.get("groups")
-        ways = [] if groups is None else self.ways(groups)
-        if kind == "dyadic":
-            return _entities(ways), None
-        if kind not in HAC:
-            return ways, None
-        if len(ways) > 1:
-            raise HDFEError("hac-panel takes one variable in groups. Write 'a:b' for the combinations of two.")
-        if options.get("time") is None:
-            return ways, self._panel_positions(groups, complete) if ways else np.flatnonzero(self.mask[complete])
-        time = self.time(options.get("time"))
-        if kind == "hac-panel" and not ways:
-            # As in statsmodels, a unit ends where time steps back. Dropped rows must not hide such a step.
-            try:
-                every = Lookup(self.frame, self.spec, complete).time(options.get("time"))
-            except DataError:
-                complete, every = self.mask, time
-            units = np.cumsum(np.r_[False, np.diff(every) <= 0])[self.mask[complete]]
-            ways = [Way("units", int(units.max()) + 1, codes=units)]
-        return ways, time
-
-
-def _entities(ways: list[Way]) -> list[Way]:
-    """Two ways in one code book, matched by value."""
-    if len(ways) != 2:
-        raise HDFEError(f"cov_type='dyadic' needs the two entity columns in groups, as 'a + b'; got {len(ways)}.")
-    first, second = ways
-    places = first.levels.get_indexer(second.levels)
-    if (places < 0).all() and first.levels.inferred_type != second.levels.inferred_type:
-        raise DataError(f"{first.name!r} and {second.name!r} have labels of different types. Convert them to one.")
-    size = first.size + int((places < 0).sum())
-    places[places < 0] = np.arange(first.size, size)
-    return [Way(first.name, size, codes=first.codes), Way(second.name, size, codes=places[second.codes])]

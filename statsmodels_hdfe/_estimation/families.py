@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
@@ -17,7 +16,7 @@ _BINOMIAL = {links.CLogLog: losses.CLogLog, links.Probit: losses.Probit}
 _VARIANCES = {families.Gaussian: 0, families.Gamma: 2, families.InverseGaussian: 3}
 
 
-def own_family(family: Any) -> Any:
+def own_family(family: families.Family | None) -> families.Family:
     """A copy of the family, because GLM writes to it. Gaussian by default, as in statsmodels."""
     if not isinstance(family, families.Family | None):
         raise HDFEError(f"family must be an instance such as sm.families.Binomial(); got {family!r}.")
@@ -28,7 +27,7 @@ def own_family(family: Any) -> Any:
     return family
 
 
-def loss_of(family: Any) -> losses.Loss:
+def loss_of(family: families.Family) -> losses.Loss:
     """The loss for a family and its link."""
     link, kind = family.link, type(family)
     if kind is families.Binomial:
@@ -50,7 +49,7 @@ def loss_of(family: Any) -> losses.Loss:
     )
 
 
-def check_outcome(y: Array, name: Any, loss: losses.Loss, degenerate: bool = False) -> None:
+def check_outcome(y: Array, name: object, loss: losses.Loss, degenerate: bool = False) -> None:
     """Raise if the outcome is out of the family's range or, unless that is allowed, always on one boundary."""
     if isinstance(loss, losses.Binomial):
         refuse((y < 0) | (y > 1), f"{name!r} is outside 0 to 1", "Code it as 0 and 1, or as a share.")

@@ -1,0 +1,1 @@
+"""From a model's variables to the frozen record of its fit."""

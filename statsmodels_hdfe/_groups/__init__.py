@@ -1,0 +1,1 @@
+"""Likelihoods with one term for each group, which are not of linear form."""

@@ -1,0 +1,98 @@
+"""The results of a likelihood with one term for each group."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+
+from .._post.render import Summary, coefficient_table, two_column_table
+from .._saved import Saved
+from .._typing import Array
+
+if TYPE_CHECKING:
+    from .model import GroupLikelihoodModel
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFit:
+    """A maximum, the inverse of minus the Hessian there, and its covariance. ``df`` is that of t and F tests."""
+
+    params: Array
+    bread: Array
+    converged: bool
+    cov_type: str
+    covariance: Array
+    clusters: dict[str, int]
+    df: int | None
+    use_t: bool
+    #: The log-likelihood. An old file may lack it, and then the model computes it.
+    llf: float | None
+
+
+class GroupLikelihoodResults(Saved, GenericLikelihoodModelResults):
+    """The results of a :class:`GroupLikelihoodModel`, with statsmodels' members.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the estimate is a maximum.
+    n_groups : int
+        The number of likelihood terms.
+    clusters : dict
+        The number of clusters in each way.
+    """
+
+    def __init__(self, model: GroupLikelihoodModel, record: GroupFit) -> None:
+        LikelihoodModelResults.__init__(self, model, record.params, record.bread)
+        self.record = record
+        self._cache: dict[str, object] = {}  # statsmodels' remove_data expects it.
+        self.endog, self.exog, self.nobs, self.n_groups = model.endog, model.exog, len(model.groups), model.n_groups
+        self.df_model, self.df_resid = model.df_model, self.nobs - len(record.params)
+        self.cov_params_default, self.cov_type, self.use_t = record.covariance, record.cov_type, record.use_t
+        self.cov_kwds = {"description": f"Standard errors of the type {self.cov_type!r}."}
+        self.converged, self.mle_retvals = record.converged, {"converged": record.converged}
+        self.clusters = dict(record.clusters)
+        if record.df is not None:
+            self.df_resid_inference = record.df
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self.model.loglike(self.params) if self.record.llf is None else self.record.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        """The Bayes information criterion, on the number of rows."""
+        return -2 * self.llf + np.log(self.nobs) * len(self.params)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit, with statsmodels' arguments."""
+        model = self.model
+        left = [("Dep. Variable:", yname or model.endog_names), ("Model:", type(model).__name__)]
+        left += [("Converged:", self.converged), ("Covariance Type:", self.cov_type)]
+        right: list[tuple[str, object]] = [("No. Observations:", self.nobs), ("No. Groups:", self.n_groups)]
+        right += [("Log-Likelihood:", f"{self.llf:#.7g}"), ("AIC:", f"{self.aic:#.7g}")]
+        values = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)])
+        table = coefficient_table(pd.DataFrame(values, xname or model.exog_names), "coef", "zt"[self.use_t], alpha)
+        top = two_column_table(left, right, title or f"{type(model).__name__} Results")
+        return Summary([top, table], [f"Clusters: {name} ({size:,})." for name, size in self.clusters.items()])
+
+    def bootstrap(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available, because it would resample rows and not groups."""
+        raise NotImplementedError("bootstrap would resample rows and not groups. Use cov_type='robust'.")

@@ -1,0 +1,55 @@
+"""The frozen record of a fit's inference under one covariance request."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .._arguments import Name
+from .._estimation.record import Fit
+from .._typing import Array
+from ..exceptions import HDFEError
+from ..settings import check_flag
+from .meat import repair, warn_of_few
+from .request import CovarianceRequest
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Named statistics of a fit, and their covariance if they have one."""
+
+    names: list[Name]
+    values: Array
+    covariance: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The covariance of the slopes, the number of clusters in each way, and whether tests use t and F."""
+
+    request: CovarianceRequest
+    covariance: Array
+    clusters: dict[str, int]
+    use_t: bool
+    #: The default marginal effects, where the rows do not stay to compute them later.
+    margins: Estimates | None = None
+
+    @property
+    def df(self) -> int | None:
+        """Degrees of freedom for t and F tests, if the clusters set them."""
+        return min(self.clusters.values()) - 1 if self.clusters and self.request.options.cluster_df else None
+
+    def without_rows(self) -> Inference:
+        """The record with nothing that has a value for each row."""
+        return replace(self, request=self.request.without_rows())
+
+
+def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_t: bool = False) -> Inference:
+    """Apply a bound request to a fit. ``use_t`` is the caller's argument, which ``cov_kwds`` may hold instead."""
+    in_keywords = request.options.use_t
+    if use_t is not None and in_keywords is not None and use_t != in_keywords:
+        raise HDFEError("use_t is given twice, with different values.")
+    check_flag("use_t", use_t or False)
+    chosen = next(value for value in (use_t, in_keywords, default_use_t) if value is not None)
+    sandwich = request.slopes(fit)
+    warn_of_few(sandwich.clusters)
+    return Inference(request, repair(sandwich.matrix, sandwich.units), sandwich.clusters, bool(chosen))

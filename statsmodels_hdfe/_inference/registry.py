@@ -1,0 +1,89 @@
+"""The covariance types by name, and the one place where ``cov_type`` and ``cov_kwds`` are read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+from .._data.terms import Term
+from .._typing import Array
+from ..exceptions import HDFEError, suggest
+from .clusters import Way
+from .covariances import cluster, dyadic, hac, leverage, nonrobust, robust
+from .options import Keywords, Options, SmallSample
+from .request import CovarianceRequest
+
+TYPES: tuple[type[CovarianceRequest], ...] = (
+    nonrobust.Nonrobust,
+    robust.Robust,
+    leverage.Leverage,
+    cluster.Cluster,
+    dyadic.Dyadic,
+    hac.HAC,
+)
+
+#: The names that an editor offers. Other spellings and other cases are read too.
+CovType: TypeAlias = (
+    Literal["nonrobust", "robust", "HC0", "HC1", "HC2", "HC3", "cluster", "dyadic", "HAC", "hac-panel", "hac-groupsum"]
+    | str
+)
+
+
+def _classes() -> dict[str, type[CovarianceRequest]]:
+    return {name: kind for kind in TYPES for name in kind.KEYWORDS}
+
+
+def _spelled(cov_type: str) -> str:
+    """The documented spelling of a type."""
+    names = {name.lower(): name for name in _classes()} | {k: v for kind in TYPES for k, v in kind.ALIASES.items()}
+    if str(cov_type).lower() not in names:
+        known = _classes()
+        raise HDFEError(f"cov_type must be one of {', '.join(known)}; got {cov_type!r}.{suggest(cov_type, known)}")
+    return names[str(cov_type).lower()]
+
+
+def _check_keys(name: str, cov_kwds: Keywords) -> None:
+    accepted = {other: kind.KEYWORDS[other] for other, kind in _classes().items()}
+    for key in cov_kwds:
+        users = [other for other, keys in accepted.items() if key in keys]
+        if not users:
+            raise HDFEError(f"cov_kwds has the unknown key {key!r}.{suggest(key, accepted[name])}")
+        if name not in users:
+            raise HDFEError(f"{key!r} would have no effect with cov_type={name!r}. It is for {', '.join(users)}.")
+
+
+def _read(
+    cov_type: str, cov_kwds: Keywords, small_sample: SmallSample, clusters: Sequence[Term] = ()
+) -> CovarianceRequest:
+    """The request that these keywords make, which may still lack its columns."""
+    name = _spelled(cov_type)
+    _check_keys(name, cov_kwds)
+    kind, given = _classes()[name], {key: value for key, value in cov_kwds.items() if value is not None}
+    if clusters and kind.FORMULA_CLUSTERS:
+        given.setdefault("groups", list(clusters))
+    echo = {key: value for key, value in cov_kwds.items() if key not in kind.COLUMN_KEYWORDS}
+    return kind.parse(Options.parse(name, given, small_sample, kind.wants_correction(name, given), echo), given)
+
+
+def parse_request(
+    cov_type: CovType | None,
+    cov_kwds: Keywords | None,
+    clusters: Sequence[Term] = (),
+    small_sample: SmallSample = "ppmlhdfe",
+) -> CovarianceRequest:
+    """Check a caller's arguments. ``clusters`` are those that a formula names, and ``small_sample`` is the model's."""
+    if not isinstance(cov_kwds, Mapping | None):
+        raise HDFEError(f"cov_kwds must be a dict; got {type(cov_kwds).__name__}.")
+    if cov_type is None:
+        cov_type = "cluster" if clusters else "robust"
+    request = _read(cov_type, cov_kwds or {}, small_sample, clusters)
+    request.check_complete()
+    return request
+
+
+def restore_request(
+    cov_type: str, cov_kwds: Keywords, small_sample: SmallSample, ways: tuple[Way, ...], columns: Mapping[str, Array]
+) -> CovarianceRequest:
+    """A bound request from a saved file, which has its columns apart from its keywords."""
+    return replace(_read(cov_type, cov_kwds, small_sample), ways=ways, columns=columns)

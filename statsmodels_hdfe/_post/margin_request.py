@@ -1,0 +1,119 @@
+"""Which statistics the arguments of ``get_margeff`` ask for, regressor by regressor."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import Matrix, Name
+from .._estimation.sample import Sample
+from .._typing import Array
+from ..exceptions import HDFEError, check_choice, suggest
+from ..settings import check_flag
+from .delta import Piece, Statistic, moved
+
+At: TypeAlias = Literal["overall", "mean", "median", "zero", "all"]
+Method: TypeAlias = Literal["dydx", "eyex", "dyex", "eydx"]
+#: Values at which to hold regressors or variables, by name or position.
+AtExog: TypeAlias = Mapping[Any, Any] | Matrix
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``get_margeff``."""
+
+    at: str = "overall"
+    method: str = "dydx"
+    dummy: bool = False
+    count: bool = False
+    sample: str = "used"
+
+    def __post_init__(self) -> None:
+        check_choice("at", self.at, get_args(At))
+        check_choice("method", self.method, get_args(Method))
+        check_choice("sample", self.sample, ("used", "all"))
+        check_flag("dummy", self.dummy)
+        check_flag("count", self.count)
+        if (self.dummy or self.count) and (self.method.endswith("ex") or self.at in ("median", "zero")):
+            raise HDFEError("dummy and count need method 'dydx' or 'eydx', and at 'overall', 'mean' or 'all'.")
+        if self.sample == "all" and self.at != "overall":
+            raise HDFEError("sample='all' needs at='overall', because separated rows have no finite linear predictor.")
+
+    @property
+    def of_log(self) -> bool:
+        """Whether the effects are on the log of the mean."""
+        return self.method.startswith("ey")
+
+    def kind(self, values: Array) -> str:
+        """How a variable with these values changes: "dummy", "count" or "continuous"."""
+        if not (self.dummy or self.count):
+            return "continuous"
+        whole = values.min() >= 0 and values.min() < values.max() and (values == np.rint(values)).all()
+        if whole and values.max() == 1:
+            return "dummy" if self.dummy else "continuous"
+        return "count" if whole and self.count else "continuous"
+
+    def typical(self, values: Array, weights: Array) -> float:
+        """The value at which a variable is held."""
+        if self.at != "median":
+            return float(np.average(values, weights=weights)) if self.at == "mean" else 0.0
+        order = np.argsort(values)
+        cumulative = np.cumsum(weights[order])
+        middle = [np.searchsorted(cumulative, cumulative[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
+        return float(values[order[middle]].mean())
+
+
+def _statistic(j: int, kind: str, elasticity: bool) -> Statistic:
+    if kind == "dummy":
+        return lambda points: [Piece({j: 1.0}), Piece({j: 0.0}, factor=-1.0)]
+    if kind == "count":
+        return lambda points: [Piece({j: points.column(j) + step}, factor=step / 2) for step in (1, -1)]
+    return lambda points: [Piece(rates={j: points.column(j) if elasticity else 1.0})]
+
+
+def _fixed_values(atexog: Any, names: Sequence[Name], kept: Sequence[int], rows: int) -> dict[int, Any]:
+    """``atexog`` as values by the position of the regressor."""
+    if atexog is None:
+        return {}
+    if isinstance(atexog, pd.Series | pd.DataFrame) and not isinstance(atexog.keys(), pd.RangeIndex):
+        atexog = dict(atexog.items())
+    if not isinstance(atexog, Mapping):
+        table = np.atleast_2d(np.asarray(atexog, float))
+        if table.shape[1:] != (len(kept),):
+            raise HDFEError(f"atexog must have a column for each of {len(kept)} parameters; got {table.shape}.")
+        atexog = dict(enumerate(table.T))
+    values, places = {}, dict(zip(names, kept))
+    for key, value in atexog.items():
+        if key not in places and not (isinstance(key, int | np.integer) and -len(kept) <= key < len(kept)):
+            raise HDFEError(
+                f"atexog has the key {key!r}, which is no parameter's name or position.{suggest(key, names)}"
+            )
+        value = np.squeeze(np.asarray(value, float))
+        if value.shape not in ((), (rows,)) or not np.isfinite(value).all():
+            raise HDFEError(f"atexog[{key!r}] must be one finite number, or one for each of the {rows:,} rows used.")
+        values[places[key] if key in places else kept[key]] = value
+    return values
+
+
+def by_column(request: Request, atexog: AtExog | None, sample: Sample) -> dict[Name, Statistic]:
+    """One statistic for each regressor but the constant, as in statsmodels. Plain averages read no rows here."""
+    names, kept = sample.names, sample.selection.kept
+    values = _fixed_values(atexog, names, kept, sample.nobs)
+    if request.sample == "all" and any(np.ndim(value) for value in values.values()):
+        raise HDFEError("With sample='all', atexog must hold one number for each regressor.")
+    varying = {name: j for name, j in zip(names, kept) if j != sample.constant}
+    if request.at in ("median", "zero"):
+        source = sample.rows.source
+        weights = np.ones(sample.nobs) if source.weights is None else source.weights
+        for j in varying.values():
+            column = values[j] if j in values else source.x[j]
+            if np.ndim(column):
+                values[j] = request.typical(column, weights)
+    discrete = request.dummy or request.count
+    kinds = {j: request.kind(sample.rows.source.x[j]) if discrete else "continuous" for j in varying.values()}
+    elasticity = request.method.endswith("ex")
+    return {name: moved(_statistic(j, kinds[j], elasticity), values) for name, j in varying.items()}

@@ -1,0 +1,1 @@
+"""The results classes: statsmodels' face on the records of a fit and of its inference."""

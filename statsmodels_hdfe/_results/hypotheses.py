@@ -1,0 +1,129 @@
+"""The results' Wald tests: those that statsmodels gets wrong for regressors of unlike scale, or needs a design for."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import patsy
+from numpy.typing import ArrayLike
+from scipy import stats
+from statsmodels.genmod.generalized_linear_model import GLMResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
+
+from .._estimation.sample import Sample
+from .._kernels.plain import reciprocal
+from .._typing import Array
+from ..exceptions import HDFEError
+
+if TYPE_CHECKING:
+    from .results import HDFEResults
+
+#: Linear constraints R b = q: as text, as R, or as the pair (R, q).
+Constraints: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+# A correlation matrix whose least eigenvalue is below this is singular to rounding error.
+_SINGULAR = 1e-13
+
+
+def wald_test(
+    self: HDFEResults,
+    r_matrix: Constraints,
+    cov_p: ArrayLike | None = None,
+    invcov: ArrayLike | None = None,
+    *args: Any,
+    **kwargs: Any,
+) -> ContrastResults:
+    """statsmodels' Wald test of linear constraints, whatever the scale of the regressors.
+
+    The statistic is (Rb - q)' (R V R')⁻¹ (Rb - q). Each constraint is first divided by its standard error, so that
+    statsmodels' pseudo-inverse does not take a small one for zero.
+    """
+    if invcov is None:
+        constraint = patsy.DesignInfo([str(name) for name in self.model.exog_names]).linear_constraint(r_matrix)
+        matrix = constraint.coefs
+        covariance = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        errors = np.sqrt(np.abs((matrix @ covariance * matrix).sum(axis=1)))[:, None]
+        scale = np.where(errors > 0, reciprocal(errors), 1.0)
+        r_matrix = (matrix * scale, constraint.constants * scale)
+    if len(args) < 3:  # The third is statsmodels' ``scalar``.
+        kwargs.setdefault("scalar", True)
+    return GLMResults.wald_test(self, r_matrix, cov_p, invcov, *args, **kwargs)
+
+
+def joint_statistic(self: HDFEResults) -> float:
+    """b' V⁻¹ b for all slopes but a constant, over their number if tests use F. NaN if V is singular."""
+    tested = np.arange(len(self.params)) != self.record.sample.constant_slope
+    scale = reciprocal(self.bse[tested])
+    correlation = self.cov_params_default[np.ix_(tested, tested)] * scale * scale[:, None]
+    if not tested.any() or not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
+        return np.nan
+    z = self.params[tested] * scale
+    return float(z @ np.linalg.solve(correlation, z)) / (self.wald_df if self.use_t else 1)
+
+
+def joint_pvalue(results: HDFEResults, statistic: float) -> float:
+    """The p-value of the results' Wald statistic."""
+    if results.use_t:
+        return float(stats.f.sf(statistic, results.wald_df, getattr(results, "df_resid_inference", results.df_resid)))
+    return float(stats.chi2.sf(statistic, results.wald_df))
+
+
+def _terms(sample: Sample) -> dict[str, Array]:
+    """For each term that has estimated slopes, the matrix that picks them."""
+    spec, places = sample.spec, {j: place for place, j in enumerate(sample.selection.kept)}
+    spans = spec.encoder.spans if spec.encoder else {str(name): range(j, j + 1) for j, name in enumerate(spec.names)}
+    chosen = {term: [places[j] for j in span if j in places] for term, span in spans.items()}
+    identity = np.eye(len(places))
+    return {term: identity[own] for term, own in chosen.items() if own}
+
+
+def wald_test_terms(
+    self: HDFEResults,
+    skip_single: bool = False,
+    extra_constraints: Sequence[tuple[str, Constraints]] | None = None,
+    combine_terms: Sequence[str] | None = None,
+    scalar: bool = True,
+) -> WaldTestResults:
+    """A Wald test for each term's estimated slopes, with the arguments and results of statsmodels'."""
+    terms = _terms(self.record.sample)
+    tests: list[tuple[str, Constraints]] = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+    for text in combine_terms or ():
+        if not any(text in name for name in terms):
+            raise HDFEError(f"combine_terms names {text!r}, which is in none of {list(terms)}.")
+        tests.append((text, np.vstack([matrix for name, matrix in terms.items() if text in name])))
+    tests += extra_constraints or ()
+    found = [self.wald_test(constraint, scalar=scalar) for _, constraint in tests]
+    rows = [[t.statistic, t.pvalue, *([int(t.df_num), t.df_denom] if self.use_t else [int(t.df_denom)])] for t in found]
+    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+    table = pd.DataFrame(rows, [name for name, _ in tests], columns)
+    return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+
+def t_test_pairwise(
+    self: HDFEResults,
+    term_name: str,
+    method: str | Sequence[str] = "hs",
+    alpha: float = 0.05,
+    factor_labels: Sequence[str] | None = None,
+) -> MultiCompResult:
+    """Compare all pairs of a categorical term's levels, with the arguments and results of statsmodels'."""
+    sample = self.record.sample
+    if sample.spec.encoder is None:
+        raise HDFEError("t_test_pairwise needs a model made by from_formula. Use t_test.")
+    levels, coding = sample.spec.encoder.coding(term_name)
+    picks, labels = _terms(sample).get(term_name, ()), list(levels if factor_labels is None else factor_labels)
+    if len(picks) != coding.shape[1]:
+        raise HDFEError(f"Some columns of {term_name!r} were omitted, so not all pairs can be compared. Use t_test.")
+    if len(labels) != len(levels):
+        raise HDFEError(f"factor_labels must have {len(levels)} labels; got {len(labels)}.")
+    pairs = list(itertools.combinations(range(len(levels)), 2))
+    contrasts = np.array([coding[b] - coding[a] for a, b in pairs]) @ picks
+    names = [f"{labels[b]}-{labels[a]}" for a, b in pairs]
+    frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+    return MultiCompResult(
+        result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names, term_encoding_matrix=coding
+    )

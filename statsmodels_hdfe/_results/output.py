@@ -1,0 +1,138 @@
+"""The results' methods for summaries, tables and plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import FloatFormat, Name
+from .._post import plots
+from .._post import summary as summaries
+from .._post.render import Summary, Summary2
+from .._post.tables import MakeTablesAdapter
+from ..exceptions import check_keywords
+from ..settings import check_fraction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .results import HDFEResults
+
+
+def summary(
+    self: HDFEResults,
+    yname: str | None = None,
+    xname: Sequence[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
+    *,
+    eform: bool = False,
+    float_format: FloatFormat | None = None,
+    show_ci: bool = True,
+    show_omitted: bool = True,
+    **unknown: object,
+) -> Summary:
+    """Summarise the fit.
+
+    Parameters
+    ----------
+    yname, xname, title : optional
+        Other names for the outcome, the parameters and the table.
+    alpha : float
+        One minus the level of the intervals.
+    eform : bool
+        Show exp(coefficient), such as rate ratios.
+    float_format : str or callable, optional
+        The format of estimates, errors and limits, such as ``"%.3f"``.
+    show_ci, show_omitted : bool
+        Show the intervals, and a row for each omitted regressor.
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        It prints as text, and has ``as_latex`` and ``as_html``.
+    """
+    check_keywords(unknown, summary)
+    style = summaries.Style(yname, xname, title, alpha, eform, float_format, show_ci, show_omitted)
+    return summaries.summary(self, style)
+
+
+def summary2(
+    self: HDFEResults,
+    yname: str | None = None,
+    xname: Sequence[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
+    float_format: FloatFormat = "%.4f",
+    *,
+    eform: bool = False,
+    show_ci: bool = True,
+    show_omitted: bool = False,
+    **unknown: object,
+) -> Summary2:
+    """As :meth:`summary`, in statsmodels' second form, whose tables are frames."""
+    check_keywords(unknown, summary2)
+    style = summaries.Style(yname, xname, title, alpha, eform, float_format, show_ci, show_omitted)
+    return summaries.summary2(self, style)
+
+
+def to_maketables(self: HDFEResults) -> MakeTablesAdapter:
+    """These results in the form in which ``maketables.ETable`` shows the absorbed effects."""
+    return MakeTablesAdapter.of(self)
+
+
+def plot_coefficients(
+    self: HDFEResults,
+    names: str | Sequence[Name] | Mapping[Name, Name] | None = None,
+    *,
+    reference: Name | None = None,
+    alpha: float = 0.05,
+    eform: bool = False,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plot coefficients with their intervals. Needs the extra ``plot``.
+
+    Parameters
+    ----------
+    names : str, list or dict, optional
+        Text that the names contain, the names, or a dict from names to labels. Numeric labels, and the numeric
+        levels of one term, are positions on the axis, as in an event study.
+    reference : optional
+        The label of an omitted period, which is drawn at zero.
+    alpha : float
+        One minus the level of the intervals.
+    eform : bool
+        Plot exp(coefficient).
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_fraction("alpha", alpha)
+    table = pd.DataFrame(np.column_stack([self.params, self.conf_int(alpha)]), self.model.exog_names)
+    return plots.plot_coefficients(table, names, reference, eform, alpha, ax)
+
+
+def plot_fixed_effects(
+    self: HDFEResults, names: str | Sequence[str] | None = None, *, ax: Axes | Sequence[Axes] | None = None
+) -> Figure:
+    """Plot the estimated effects: up to 30 levels one by one, and more as a histogram. Needs the extra ``plot``.
+
+    Parameters
+    ----------
+    names : str or list of str, optional
+        Keys of :attr:`fixed_effects`; by default all.
+    ax : matplotlib.axes.Axes or a list of them, optional
+        Where to draw each.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return plots.plot_fixed_effects(self.fixed_effects, names, ax)

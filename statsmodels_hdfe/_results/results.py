@@ -1,0 +1,364 @@
+"""The results of a model with absorbed effects."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+
+from .._arguments import Name, Table, Vector
+from .._data.variables import REASONS, USED
+from .._estimation import statistics
+from .._estimation.record import Fit, Step
+from .._estimation.solution import demeaned_regressors
+from .._inference.inference import Inference, infer
+from .._inference.registry import CovType, parse_request
+from .._post import effects
+from .._post.retention import without_rows
+from .._saved import Saved
+from .._typing import Array
+from ..exceptions import HDFEError, NotKeptError
+from . import hypotheses, output, postestimation
+from .separation import Findings, SeparationResults
+from .unsupported import unsupported
+
+if TYPE_CHECKING:
+    from .._models.model import HDFEModel
+
+Results = TypeVar("Results", bound="HDFEResults")
+
+_REMOVED = "They were removed by remove_data(); fit again, with FitControl(keep_data=True)."
+
+
+class HDFEResults(Saved, GLMResults):
+    """A fit with absorbed effects. Every number is that of the model with explicit dummies.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues
+        The slopes and their inference, as in statsmodels.
+    nobs : int
+        The rows used. ``model.wnobs`` counts frequency weights.
+    df_model, df_resid : float
+        Degrees of freedom, which count the absorbed effects.
+    converged : bool
+        Whether the iteration and its inner solves met their tolerances.
+    fit_history : dict
+        ``iteration``, and for each one its ``deviance``, ``step``, ``length``, ``inner`` iterations and ``seconds``.
+    omitted : dict
+        From the name of each regressor that was left out to ``"collinear"`` or ``"separated"``.
+    clusters : dict
+        The number of clusters in each way.
+    expectile : float or None
+        The expectile that was fitted.
+    """
+
+    model: HDFEModel[Any]
+    params: Vector
+    bse: Vector
+    pvalues: Vector
+    use_t: bool
+    scale: float
+    nobs: int
+    df_model: float
+    df_resid: float
+
+    def __init__(self, model: HDFEModel[Any], record: Fit, inference: Inference) -> None:
+        #: The frozen records of which every member is a function. They are not part of the stable interface.
+        self.record, self.inference = record, inference
+        bread = None if record.curvature is None else record.curvature.bread
+        super().__init__(
+            _with_length(model), record.params.copy(), bread, statistics.scale(record), use_t=inference.use_t
+        )
+        self.model = model
+
+        options = inference.request.options
+        self.cov_params_default, self.cov_type = inference.covariance, options.name
+        self.cov_kwds = {**options.echo, "description": f"Standard errors of the type {options.name!r}."}
+        self.clusters: dict[str, int] = dict(inference.clusters)
+        if self.clusters:
+            sizes = tuple(self.clusters.values())
+            self.n_groups = sizes if len(sizes) > 1 else sizes[0]
+        if inference.df is not None:
+            self.df_resid_inference = inference.df
+
+        self.omitted: dict[Name, str] = record.sample.omitted
+        self.converged, self.expectile, self.method = record.converged, record.run.expectile, "Newton"
+        self.mle_settings = {"optimizer": "newton", "maxiter": record.run.maxiter, "tol": record.run.tol}
+        self.fit_history: dict[str, Any] = {"iteration": len(record.history)}
+        self.fit_history |= {key.name: [getattr(step, key.name) for step in record.history] for key in fields(Step)}
+        self._separation: SeparationResults | None = None
+
+    # The longer methods stand in a module for each topic.
+    predict = postestimation.predict
+    get_prediction = postestimation.get_prediction
+    get_distribution = postestimation.get_distribution
+    get_margeff = postestimation.get_margeff
+    numerical_scores = postestimation.numerical_scores
+    get_hat_matrix_diag = postestimation.get_hat_matrix_diag
+
+    wald_test = hypotheses.wald_test
+    wald_test_terms = hypotheses.wald_test_terms
+    t_test_pairwise = hypotheses.t_test_pairwise
+
+    summary = output.summary
+    summary2 = output.summary2
+    to_maketables = output.to_maketables
+    plot_coefficients = output.plot_coefficients
+    plot_fixed_effects = output.plot_fixed_effects
+
+    get_influence = unsupported("get_influence", "Use get_hat_matrix_diag and the residuals.")
+    score_test = unsupported("score_test", "Fit the larger model and use wald_test.")
+    plot_added_variable = unsupported(
+        "plot_added_variable", "Plot results.resid_working against a column of results.demeaned."
+    )
+    plot_ceres_residuals = unsupported("plot_ceres_residuals", "Use plot_partial_residuals.")
+
+    def remove_data(self) -> None:
+        """Free everything that has a value for each row. Summaries, tests, effects and prediction still work."""
+        if self.record.sample.stored is not None:
+            record = without_rows(self.record, _REMOVED)
+            inference = replace(self.inference.without_rows(), use_t=self.use_t)
+            HDFEResults.__init__(self, self.model.with_problem(record.problem), record, inference)
+
+    def get_robustcov_results(
+        self: Results, cov_type: CovType | None = None, use_t: bool | None = None, **cov_kwds: object
+    ) -> Results:
+        """The same fit with another covariance.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            As for ``fit``.
+        use_t : bool, optional
+            Use t and F distributions. By default as these results do.
+        **cov_kwds
+            ``groups`` and ``time``, as names or values; ``maxlags`` and ``kernel``; ``small_sample``, one of
+            ``"ppmlhdfe"``, ``"fixest"`` and ``"statsmodels"``; ``use_correction``; ``df_correction``;
+            ``scaling_factor``; ``scores="numerical"``; ``information="observed"``.
+
+        Returns
+        -------
+        HDFEResults
+        """
+        record = self.record
+        request = parse_request(cov_type, cov_kwds, record.sample.spec.clusters, self.model.default_small_sample)
+        record.sample.require_rows()
+        inference = infer(record, request.bind(record.sample, record.run), self.use_t if use_t is None else use_t)
+        return wrapped(type(self)(self.model, record, inference))
+
+    # Inference on the slopes.
+
+    @property
+    def tvalues(self) -> Vector:
+        """Each slope over its standard error; NaN where a repaired covariance left that zero."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Lower and upper limits at the level ``1 - alpha``, a row for each slope."""
+        return np.reshape(super().conf_int(alpha), (-1, 2))
+
+    @property
+    def wald_df(self) -> int:
+        """The number of slopes, without a constant."""
+        return len(self.params) - (self.record.sample.constant_slope is not None)
+
+    @property
+    def wald_statistic(self) -> float:
+        """The Wald test that these slopes are zero: chi-squared, or F with ``use_t``. NaN if it is singular."""
+        return hypotheses.joint_statistic(self)
+
+    @property
+    def wald_pvalue(self) -> float:
+        """The p-value of :attr:`wald_statistic`."""
+        return hypotheses.joint_pvalue(self, self.wald_statistic)
+
+    @property
+    def hessian(self) -> Table:
+        """The expected Hessian of the profile log-likelihood, at a scale of 1."""
+        if self.record.curvature is None:
+            raise NotKeptError("The results did not keep the Hessian. Fit with FitControl(keep_hessian=True).")
+        return self.record.sample.by_parameter(self.record.curvature.hessian.copy(), self.model.exog_names)
+
+    # The rows.
+
+    @property
+    def mu(self) -> Array:
+        """The fitted means."""
+        return self.record.loss.mean(self.record.eta).copy()
+
+    @property
+    def sample(self) -> Vector:
+        """For each input row, whether it was used."""
+        rows = self.record.sample.rows
+        return rows.label(rows.status == USED, name="sample")
+
+    @property
+    def dropped(self) -> pd.Series:
+        """From the label of each row that was dropped to the reason."""
+        rows = self.record.sample.rows
+        mask = rows.status != USED
+        return pd.Series(np.array(REASONS, object)[rows.status[mask]], rows.frame.index[mask], name="reason")
+
+    @property
+    def separation(self) -> SeparationResults:
+        """What the separation check found."""
+        if self._separation is None:
+            sample, estimator = self.record.sample, self.record.estimator
+            methods = () if estimator.separation is None else tuple(estimator.separation.methods)
+            findings = Findings(
+                sample.spec, sample.rows, estimator.family, methods, sample.screening, sample.tainted_note()
+            )
+            self._separation = SeparationResults(findings)
+        return self._separation
+
+    @property
+    def demeaned(self) -> Table:
+        """The regressors with the effects projected out, under the final weights."""
+        self.record.require("keep_demeaned", "the demeaned regressors")
+        sample = self.record.sample
+        return sample.by_parameter(demeaned_regressors(self.record.solution), sample.rows.labels)
+
+    # The effects.
+
+    @property
+    def absorbed(self) -> pd.DataFrame:
+        """Each effect's levels, its redundant parameters and the parameters that it adds."""
+        sample = self.record.sample
+        counts = sample.absorbed
+        columns = {
+            "levels": counts.levels,
+            "redundant": counts.redundant,
+            "parameters": np.subtract(counts.parameters, counts.redundant),
+        }
+        return pd.DataFrame(columns, [str(term) for term in sample.spec.terms], dtype=int)
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """From each effect's name, and ``"a[t]"`` for each varying slope, to its values by level.
+
+        The first effect carries the constant. Each later one is zero at the first level, in sorted order, of each
+        connected component that it forms with an earlier one.
+        """
+        return effects.as_series(effects.estimated(self.record), self.record.sample.spec)
+
+    @property
+    def fixed_effects_sum(self) -> Vector:
+        """Each row's sum of effects, which needs no normalisation."""
+        self.record.require("keep_effects", "the effects")
+        rows = self.record.sample.rows
+        offset = 0.0 if rows.source.offset is None else rows.source.offset
+        return rows.label(self.record.eta - offset - rows.source.x.times(self.record.slopes), rows.used, "effects")
+
+    @property
+    def components(self) -> Vector:
+        """Each row's connected component, numbered from the largest. Effects compare only within one."""
+        rows = self.record.sample.rows
+        labels = effects.row_components([effect.codes for effect in rows.source.effects], self.nobs)
+        return rows.label(labels, rows.used, "component")
+
+    # Measures of fit.
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squared Pearson residuals."""
+        return statistics.pearson_chi2(self.record)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance."""
+        return statistics.deviance(self.record)
+
+    @property
+    def negative_share(self) -> float:
+        """The share of observations that lie below their fitted value."""
+        return statistics.negative_share(self.record)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood. A linear model's is at the maximum-likelihood scale, as in statsmodels."""
+        return statistics.log_likelihood(self.record)
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """The log-likelihood at this scale; by default :attr:`llf`."""
+        return statistics.log_likelihood(self.record, scale)
+
+    @property
+    def null(self) -> Array:
+        """The fitted means of the model with only a constant and the offset."""
+        return statistics.null_means(self.record)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of the model with only a constant and the offset."""
+        return statistics.null_log_likelihood(self.record)
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of the model with only a constant and the offset."""
+        return statistics.null_deviance(self.record)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R², which ppmlhdfe reports."""
+        return self.pseudo_rsquared("mcf")
+
+    def pseudo_rsquared(self, kind: Literal["cs", "mcf"] = "cs") -> float:
+        """Cox and Snell's pseudo R², 1 - exp(2 (llnull - llf) / N), or McFadden's, 1 - llf / llnull."""
+        if kind.lower().startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
+            return -float(np.expm1((self.llnull - self.llf) * 2 / self.model.wnobs))
+        raise HDFEError(f"kind must be 'cs' or 'mcf'; got {kind!r}.")
+
+    def info_criteria(
+        self, crit: Literal["aic", "bic", "qaic"], scale: float | None = None, dk_params: int = 0
+    ) -> float:
+        """``"aic"``, ``"bic"``, or ``"qaic"`` at ``scale``, counting the effects and ``dk_params`` more parameters."""
+        if crit.lower() not in ("aic", "bic", "qaic") or (scale is None) == (crit.lower() == "qaic"):
+            raise HDFEError(f"crit must be 'aic' or 'bic', or 'qaic' with a scale; got {crit!r} and scale={scale!r}.")
+        return super().info_criteria(crit, scale, dk_params + (self.record.estimator.dispersion is not None))
+
+    @property
+    def bic(self) -> float:
+        """The Bayes information criterion, from the log-likelihood."""
+        return self.info_criteria("bic")
+
+    def measures_of_fit(self) -> dict[str, str]:
+        """The lines of the summary that differ between families, by label."""
+        return {"Pseudo R-squ. (McF.):": f"{self.prsquared:.4f}"}
+
+
+def _with_length(model: HDFEModel[Any]) -> HDFEModel[Any]:
+    """GLMResults counts the rows of ``endog``, so a model without rows lends it a copy that has their number."""
+    if model.endog is not None:
+        return model
+    lent = copy.copy(model)
+    lent.endog = np.broadcast_to(np.nan, model.nobs)
+    return lent
+
+
+class HDFEResultsWrapper(Saved, GLMResultsWrapper):
+    """Gives the results' arrays the input's labels."""
+
+    _wrap_attrs = wrapper.union_dicts(
+        GLMResultsWrapper._wrap_attrs, {"resid_anscombe_scaled": "rows", "resid_anscombe_unscaled": "rows"}
+    )
+
+    @property
+    def unwrapped(self) -> HDFEResults:
+        """The results, whose arrays have no labels."""
+        return self._results
+
+
+wrapper.populate_wrapper(HDFEResultsWrapper, HDFEResults)
+
+
+def wrapped(results: Results) -> Results:
+    """The results in their wrapper, which has all their members and so passes for them."""
+    return cast(Results, HDFEResultsWrapper(results))

@@ -1,0 +1,1 @@
+"""Steps of a fit as functions of their own."""
