@@ -14,8 +14,10 @@ from types import FrameType, ModuleType
 __all__ = [
     "CovarianceWarning",
     "DataError",
+    "DataWarning",
     "DispersionWarning",
     "FormulaError",
+    "FormulaWarning",
     "HDFEError",
     "HDFEWarning",
     "KeywordError",
@@ -54,6 +56,14 @@ class NotKeptError(HDFEError, AttributeError):
 
 class HDFEWarning(UserWarning):
     """Base class of this package's warnings."""
+
+
+class DataWarning(HDFEWarning):
+    """The data can be used, but looks untidy in a way that changes the fit."""
+
+
+class FormulaWarning(HDFEWarning):
+    """A term can be fitted, but probably not as it was meant."""
 
 
 class SeparationWarning(HDFEWarning):

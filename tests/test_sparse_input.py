@@ -38,7 +38,7 @@ def dummies(data, dtype=float):
         ("C(a)", 19),
         ("0 + C(a):C(d)", 80),
         ("C(a) * g * x1", 118),
-        ("C(a, Treatment(3)):bs(x2, df=4)", 80),
+        ("C(a, Treatment(3)) * bs(x2, df=4)", 95),
         ("C(a, Sum):C(b, Sum)", 239),
         ("0 + C(a, Sum)", 19),
         ("C(a, Helmert) + C(b, Poly) + C(c, Diff)", 0),
@@ -133,6 +133,13 @@ def test_the_size_limit_counts_what_is_stored():
     for exog in (np.ones((20, 30_000)), sparse.eye_array(20, 30_000)):
         with pytest.raises(hdfe.SizeError, match="30,000 columns"):
             hdfe.PoissonHDFE(np.ones(20), exog)
+
+
+@pytest.mark.parametrize("build", [hdfe.PoissonHDFE, hdfe.OLSHDFE, hdfe.NegativeBinomialHDFE, hdfe.find_separation])
+def test_arrays_take_the_limit_too(data, build):
+    build(data.y, dummies(data), absorb=data.a, max_design_size=np.inf)
+    with pytest.raises(hdfe.SizeError, match="max_design_size above 11,520"):
+        build(data.y, dummies(data), absorb=data.a, max_design_size=1000)
 
 
 def test_plain_data_names_no_class_of_ours(data):

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._solver.regressors import SPARSE_FROM, SPARSE_SHARE, Column, SparseColumn
 from .._typing import Array
 from ..exceptions import DataError
-from .frame import numeric, split_columns, to_pandas, to_series
+from .tables import numeric, split_columns, to_pandas, to_series
 
 # Rows that are read to see whether a column may be mostly zero.
 _GLANCE = 512
@@ -83,3 +83,11 @@ def exog_columns(exog: Any) -> list[Column]:
     given = split_columns(exog if isinstance(exog, pd.Series | pd.DataFrame) else np.asarray(exog))
     compress = len(given) >= SPARSE_FROM
     return [to_column(to_series(column, "exog"), getattr(column, "name", None) or "exog", compress) for column in given]
+
+
+def is_constant(column: Column) -> bool:
+    """Whether all values equal one nonzero number."""
+    values = stored_values(column)
+    if len(values) < len(column):
+        return False
+    return bool(len(values) and values[0] and (values[:64] == values[0]).all() and (values == values[0]).all())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,98 +10,39 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..exceptions import DataError, counted, suggest
+from ..exceptions import DataError, counted
+from .headers import no_such_column
 from .labels import Labels, cross, encode
+from .spelling import review_labels
+from .tables import to_pandas, to_series
 from .terms import Term, merge, parse
 
 
-def to_pandas(value: Any) -> Any:
-    """A polars frame or series as a pandas one; anything else unchanged."""
-    if type(value).__module__.split(".")[0] != "polars":
-        return value
-    if hasattr(value, "columns"):
-        return pd.DataFrame({name: to_pandas(value[name]) for name in value.columns}, copy=False)
-    if type(value.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(value.to_numpy(), value.dtype.categories.to_list()), name=value.name)
-    return pd.Series(value.to_numpy(), name=value.name or None)
+def _as_mask(subset: Any, rows: int) -> Any:
+    """A 0 or a 1 for each row as Booleans, since nobody means the rows with those two labels. Others unchanged."""
+    if isinstance(subset, pd.Index | slice | tuple) or np.ndim(subset) != 1 or len(subset) <= 2:
+        return subset
+    values = to_series(subset, "subset")
+    if values.dtype == bool or not (len(values) == rows or isinstance(subset, pd.Series)):
+        return subset
+    if values.isna().all() or not (values.isin([0, 1, False, True]) | values.isna()).all():
+        return subset
+    mask = values.isin([1, True]).astype(bool)
+    return mask if isinstance(subset, pd.Series) else mask.to_numpy()
 
 
-def to_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A table as a pandas frame that later changes to the caller's do not reorder."""
-    data = to_pandas(data)
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if isinstance(data, pd.Series):  # One row.
-        return data.to_frame().T.infer_objects()
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            scalars = isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values())
-            return pd.DataFrame(data, index=[0] if scalars else None)
-        except ValueError as error:
-            raise DataError(f"{name} cannot be read as a table: {error}.") from error
-    hint = " For a Dask frame use statsmodels_hdfe.distributed." if hasattr(data, "npartitions") else ""
-    raise DataError(f"{name} must be a pandas or polars frame, or a dict of columns; got {type(data).__name__}.{hint}")
-
-
-def to_series(value: Any, name: Any) -> pd.Series:
-    """One column, from anything that holds exactly one."""
-    value = to_pandas(value)
-    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
-        return value.iloc[:, 0]
-    if isinstance(value, pd.Series):
-        return value
-    if isinstance(value, np.ndarray) and value.shape[1:] == (1,):
-        value = value[:, 0]
-    if not isinstance(value, pd.Index) and (np.ndim(value) != 1):
-        raise DataError(f"{name} must be one column of values; got the shape {np.shape(value)}.")
-    return pd.Series(value, copy=False)
-
-
-def numeric(values: pd.Series, name: Any) -> Array:
-    """A column as floats, with NaN where it is missing."""
-    if isinstance(values.dtype, pd.SparseDtype):
-        values = pd.Series(np.asarray(values))
-    if values.dtype == float:
-        return values.to_numpy()
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object)
-    if values.dtype.kind in "iufb":
-        return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy(float)
-    if values.dtype.kind in "mMc" or isinstance(values.dtype, pd.PeriodDtype):
-        raise DataError(f"{name!r} has the type {values.dtype}. Convert it to real numbers, such as years or days.")
-    present = values.dropna()
-    text = [value for value in present.unique() if isinstance(value, str | bytes)]
-    if text:
-        bad = pd.Series(text)[pd.to_numeric(pd.Series(text), errors="coerce").isna()]
-        raise DataError(
-            f"{name!r} holds text in {counted(present.isin(text).sum(), 'row')}, such as {[*bad, *text][0]!r}. "
-            "Convert it with pd.to_numeric(..., errors='coerce')."
-        )
+def _chosen_rows(data: pd.DataFrame, subset: Any) -> Array:
+    """The positions of the rows that ``subset`` picks."""
     try:
-        return values.where(values.notna(), np.nan).to_numpy(float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name!r} is not numeric ({error}). Convert it to numbers.") from error
-
-
-def is_text(value: Any) -> bool:
-    """Whether ``value`` is a string or a short list of them, and so names columns."""
-    return isinstance(value, str) or (
-        isinstance(value, list | tuple) and 0 < len(value) <= 16 and all(isinstance(item, str) for item in value)
-    )
-
-
-def split_columns(value: Any) -> list[Any]:
-    """The columns in a frame, a two-dimensional array, a single column, or a list of any of these or of names."""
-    value = to_pandas(value)
-    if isinstance(value, pd.DataFrame):
-        return [value.iloc[:, j] for j in range(value.shape[1])]
-    if isinstance(value, Mapping):
-        return [to_series(column, name).rename(name) for name, column in value.items()]
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        return list(value.T)
-    if isinstance(value, list | tuple) and (is_text(value) or not value or any(np.ndim(item) for item in value[:16])):
-        return [column for item in value for column in split_columns(item)]
-    return [value]
+        if isinstance(subset, str) and subset in data.columns and subset not in data.index:
+            subset = data[subset]
+        subset = subset(data) if callable(subset) else subset
+        picked = to_pandas(subset)
+        picked = _as_mask(picked if picked is subset else picked.to_numpy(), len(data))  # polars has no index.
+        return np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[picked])
+    except Exception as error:
+        hint = " For a condition in text, pass data.eval(...)." if isinstance(subset, str) else ""
+        raise DataError(f"subset must be one Boolean a row, or labels of the index: {error}.{hint}") from error
 
 
 class Frame:
@@ -112,20 +54,27 @@ class Frame:
         The columns that can be named; it may have none.
     labelled : bool
         Whether the index is the caller's.
-    subset : array_like, optional
-        Booleans or labels, as for ``data.loc``.
+    subset : array_like or callable, optional
+        Booleans or labels, as for ``data.loc``; a 0 or a 1 for each row; or the name of such a column.
+
+    Attributes
+    ----------
+    data, index
+        The rows after ``subset``, and their labels.
+    full, chosen
+        The labels before it, and the positions that it chose, or None.
+    used, reviewed : set
+        The columns that have been read, and those whose labels have been checked.
     """
 
     def __init__(self, data: pd.DataFrame, labelled: bool = True, subset: Any = None) -> None:
-        self.full, self.labelled, self.chosen = data.index, labelled, None
-        if subset is not None:
-            try:
-                self.chosen = np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[to_pandas(subset)])
-            except Exception as error:
-                raise DataError(f"subset must be one Boolean a row, or labels of the index: {error}") from error
-            data = data.iloc[self.chosen]
-        self.data, self.index = data, data.index
+        self.full: pd.Index = data.index
+        self.labelled = labelled
+        self.chosen: Array | None = None if subset is None else _chosen_rows(data, subset)
+        self.data: pd.DataFrame = data if self.chosen is None else data.iloc[self.chosen]
+        self.index: pd.Index = self.data.index
         self.used: set[Any] = set()
+        self.reviewed: set[Any] = set()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -149,24 +98,36 @@ class Frame:
         frame.full, frame.chosen, frame.used = plain["full"], plain["chosen"], set(frame.data.columns)
         return frame
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.to_plain()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(self.from_plain(state)))
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Frame:
         """A copy is no saved file, and keeps every column. Nothing writes to them, so they are shared."""
         frame = Frame(self.data.copy(deep=False), self.labelled)
         frame.full, frame.chosen, frame.used = self.full, self.chosen, set(self.used)
+        frame.reviewed = set(self.reviewed)
         return frame
+
+    def detach(self, names: Iterable[Any]) -> None:
+        """Copy these columns, unless pandas will: before version 3, the caller's later edits would reach them."""
+        if int(pd.__version__.split(".")[0]) < 3 and self.chosen is None and pd.options.mode.copy_on_write is not True:
+            with pd.option_context("mode.chained_assignment", None):
+                for name in {name for name in names if name in self.data.columns}:
+                    self.data[name] = self.data[name].array.copy()
+
+    def resolve(self, name: Any) -> Any:
+        """The column with this name, or the only one whose name differs from it just in Unicode form. Else None."""
+        if name in self:
+            return name
+        if not isinstance(name, str) or name.isascii():
+            return None
+        known = [column for column in (*self.data.columns, *self.index.names) if isinstance(column, str)]
+        alike = [c for c in known if unicodedata.normalize("NFKC", c) == unicodedata.normalize("NFKC", name)]
+        return alike[0] if len(alike) == 1 else None
 
     def column(self, name: Any) -> pd.Series:
         """The column, or the level of the index, with this name."""
         if name not in self:
-            known = [*self.data.columns, *filter(None, self.index.names)]
-            advice = suggest(name, known) if known else " Names need a model made from a formula; pass the values."
-            raise DataError(f"The data has no column {name!r}.{advice}")
+            if self.resolve(name) is None:
+                raise DataError(no_such_column(name, self.data))
+            name = self.resolve(name)
         self.used.add(name)
         if name not in self.data.columns:
             return pd.Series(self.index.get_level_values(name), self.index, name=name)
@@ -180,9 +141,17 @@ class Frame:
         parsed = [term for item in items for term in ([Term((item,))] if item in self else parse(item))]
         return merge([*earlier, *parsed])
 
-    def labels(self, term: Term) -> Labels:
+    def review(self, name: Any, labels: Labels) -> Labels:
+        """Warn, once for each column, about labels that look misspelled."""
+        if name not in self.reviewed:
+            review_labels(name, labels)
+            self.reviewed.add(name)
+        return labels
+
+    def labels(self, term: Term, review: bool = True) -> Labels:
         """The levels of a term."""
-        return cross([encode(self.column(part), part) for part in term.parts])
+        parts = {name: encode(self.column(name), name) for name in term.parts}
+        return cross([self.review(name, labels) if review else labels for name, labels in parts.items()])
 
     def align(self, value: Any, name: Any, rows: Array | None = None) -> pd.Series:
         """A named column, an array or a Series, on all rows or on those at the positions ``rows``.

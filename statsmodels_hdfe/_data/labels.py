@@ -92,7 +92,10 @@ def cross(parts: Sequence[Labels]) -> Labels:
 
 def positions(levels: pd.Index, labels: Labels) -> Array:
     """For each row the position of its label in ``levels``, or -1."""
-    places = levels.get_indexer(labels.levels)
+    own = labels.levels
+    if (levels.inferred_type == "boolean") != (own.inferred_type == "boolean"):  # True is 1, but not to pandas.
+        levels, own = (index.astype(int) if index.inferred_type == "boolean" else index for index in (levels, own))
+    places = levels.get_indexer(own)
     return labels.codes if np.array_equal(places, np.arange(len(places))) else np.append(places, -1)[labels.codes]
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from ..settings import check_positive
 
 #: Cells of eight bytes in the largest design that is built unasked: 4 GiB.
 MAX_DESIGN_SIZE = 2**29
@@ -13,6 +16,17 @@ _SQUARE_MATRICES = 20
 _LEVEL_MATRICES = 3
 # A nonzero takes its value and its position.
 _CELLS_PER_NONZERO = 2
+
+
+def check_limit(max_design_size: float) -> None:
+    """Raise unless the limit is a positive number. It may be infinite."""
+    finite = min(max_design_size, sys.float_info.max) if isinstance(max_design_size, float) else max_design_size
+    check_positive("max_design_size", finite)
+
+
+def most_columns(max_design_size: float) -> float:
+    """The columns at which the square matrices alone reach the limit."""
+    return (max_design_size / _SQUARE_MATRICES) ** 0.5
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -34,6 +34,12 @@ class Encoder(Protocol):
     def coding(self, term: str) -> tuple[pd.Index, Array]:
         """The levels of a categorical term, and its contrast matrix."""
 
+    def offset(self, frame: Frame) -> Array | None:
+        """The sum of the formula's ``offset(...)`` terms, or None if it has none."""
+
+    def offset_inputs(self) -> list[str]:
+        """The columns of the data that those terms use."""
+
     def to_plain(self) -> dict[str, Any]:
         """The encoder as data for a saved file."""
 
@@ -49,6 +55,7 @@ class Specification:
     terms: list[Term] = field(default_factory=list)
     levels: list[pd.Index] = field(default_factory=list)
     #: For each offset or weight that was given, the name of its column, or None if it came as values.
+    #: The formula's own offset is there by its text.
     extras: dict[str, str | None] = field(default_factory=dict)
     formula: str | None = None
     encoder: Encoder | None = None
@@ -56,6 +63,14 @@ class Specification:
     clusters: list[Term] = field(default_factory=list)
     #: Whether the input was pandas, so that the output is too.
     labelled: bool = True
+    #: For each regressor, the norm of the error that it has from inputs in single precision, relative to its own norm.
+    #: Empty if none is known.
+    rounding: Sequence[float] = ()
+
+    def extra_on(self, frame: Frame, name: str) -> str | Array | None:
+        """An offset or a weight for other rows: its column's name, the formula's offset there, or None."""
+        values = self.encoder.offset(frame) if name == "offset" and self.encoder is not None else None
+        return self.extras.get(name) if values is None else values
 
     def to_plain(self) -> dict[str, Any]:
         """The attributes under their own names, with the terms and the encoder as plain data too."""
@@ -69,6 +84,7 @@ class Specification:
             "encoder": None if self.encoder is None else self.encoder.to_plain(),
             "clusters": [term.to_plain() for term in self.clusters],
             "labelled": self.labelled,
+            "rounding": list(self.rounding),
         }
 
     @classmethod
@@ -86,4 +102,5 @@ class Specification:
             encoder=None if plain["encoder"] is None else FormulaEncoder.from_plain(plain["encoder"]),
             clusters=[Term.from_plain(term) for term in plain["clusters"]],
             labelled=plain["labelled"],
+            rounding=list(plain.get("rounding", ())),
         )

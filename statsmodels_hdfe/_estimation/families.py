@@ -7,7 +7,7 @@ import copy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from .._data.variables import refuse
+from .._data.complete import refuse
 from .._solver import losses
 from .._typing import Array
 from ..exceptions import DataError, HDFEError

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.columns import is_constant
+from .._data.complete import REASONS, SEPARATED, SINGLETON, USED
 from .._data.specification import Specification
-from .._data.variables import REASONS, SEPARATED, SINGLETON, USED, Variables, is_constant
+from .._data.variables import Variables
 from .._sample.dof import count_absorbed
 from .._sample.peel import gone
 from .._sample.prepare import Screening, screen, select

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Missing
-from .._data.variables import Variables, complete_rows, explain_empty
+from .._data.complete import complete_rows, explain_empty
+from .._data.variables import Variables
 from .._solver.solution import Design
 from ..exceptions import DataError, HDFEError
 from ..settings import FitControl, Separation

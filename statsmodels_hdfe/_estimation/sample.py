@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import Name, Table, Vector
+from .._data.complete import SEPARATED, USED
 from .._data.frame import Frame
 from .._data.specification import Specification
-from .._data.variables import SEPARATED, USED
 from .._sample.dof import Absorbed
 from .._sample.prepare import Screening, Selection
 from .._solver.source import Source, stack

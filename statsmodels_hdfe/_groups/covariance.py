@@ -11,8 +11,8 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._arguments import Groups, Table, Values
-from .._data.frame import split_columns
-from .._data.variables import from_arrays
+from .._data.arrays import from_arrays
+from .._data.tables import split_columns
 from .._estimation.fitting import HasParams
 from .._estimation.sample import Counts
 from .._inference.covariances.nonrobust import Nonrobust

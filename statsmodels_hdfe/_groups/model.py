@@ -14,8 +14,11 @@ from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel, Like
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._arguments import Data, Groups, Matrix, Missing, Values
+from .._data.arrays import from_arrays
+from .._data.complete import USED, complete_rows, explain_empty
 from .._data.labels import sort_order
-from .._data.variables import USED, Variables, complete_rows, explain_empty, from_arrays
+from .._data.size import MAX_DESIGN_SIZE
+from .._data.variables import Variables
 from .._inference.clusters import Way
 from .._inference.covariances.cluster import Cluster
 from .._inference.lookup import Lookup
@@ -72,6 +75,8 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         Parameters that follow the slopes.
     missing : {"none", "drop", "raise"}
         Missing values are an error unless this is ``"drop"``.
+    max_design_size : float
+        The most cells of eight bytes that the regressors may need.
 
     Attributes
     ----------
@@ -86,10 +91,11 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         groups: Groups | None = None,
         extra_params_names: Sequence[str] | None = None,
         missing: Missing = "none",
+        max_design_size: float = MAX_DESIGN_SIZE,
         **unknown: object,
     ) -> None:
         check_keywords(unknown, GroupLikelihoodModel.__init__)
-        variables = from_arrays(endog, exog, groups, {})
+        variables = from_arrays(endog, exog, groups, {}, max_design_size)
         status, source = _grouped_rows(variables, missing)
         spec, codes = variables.spec, source.effects[0].codes
         #: Where the rows came from, to look up clusters. It is not part of the stable interface.

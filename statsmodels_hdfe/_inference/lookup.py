@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.frame import Frame, is_text, numeric, split_columns, to_pandas
+from .._data.complete import USED, refuse
+from .._data.frame import Frame
 from .._data.labels import Labels, encode
 from .._data.specification import Specification
+from .._data.spelling import review_labels
+from .._data.tables import is_text, numeric, split_columns, to_pandas
 from .._data.terms import Term
-from .._data.variables import USED, refuse
 from .._estimation.sample import Sample
 from .._solver.source import Effect
 from .._typing import Array
@@ -84,7 +86,8 @@ class Lookup:
             name = getattr(to_pandas(item), "name", None)
             if name is None or str(name) in (way.name for way in ways):
                 name = "groups" if len(items) == 1 else f"groups{len(ways) + 1}"
-            ways.append(self._way(str(name), encode(self.frame.align(item, "groups", self.rows), name)))
+            labels = review_labels(name, encode(self.frame.align(item, "groups", self.rows), name))
+            ways.append(self._way(str(name), labels))
         if not ways:
             raise HDFEError("groups names no clusters. Pass a column's name or its values.")
         return ways

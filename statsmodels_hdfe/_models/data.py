@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from .._arguments import Table
-from .._data.variables import MISSING
+from .._data.complete import MISSING
 from .._estimation.sample import Sample
 from .._typing import Array
 

@@ -12,7 +12,9 @@ from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._arguments import Data, Groups, Matrix, Missing, Name, SeparationLike, Values
-from .._data.variables import EXTRAS, Variables, from_arrays
+from .._data.arrays import from_arrays
+from .._data.size import MAX_DESIGN_SIZE
+from .._data.variables import EXTRAS, Variables
 from .._estimation.estimator import Estimator, Run
 from .._estimation.fitting import StartParams, fit_problem
 from .._estimation.problem import Problem
@@ -60,6 +62,7 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         separation: SeparationLike = "exact",
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
+        max_design_size: float = MAX_DESIGN_SIZE,
         **unknown: object,
     ) -> None:
         check_keywords(unknown, type(self).__init__)
@@ -68,7 +71,9 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         else:
             estimator = Estimator.of(family, separation, drop_singletons, demeaning)
             extras = dict(zip(EXTRAS, (offset, exposure, freq_weights, var_weights)))
-            variables = endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras)
+            variables = (
+                endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras, max_design_size)
+            )
             problem = Problem.of(variables, estimator, missing)
         #: The frozen record of which every member is a function. It is not part of the stable interface.
         self.problem = problem
@@ -167,8 +172,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
             Drop rows with missing values, or raise.
         **kwargs
             The constructor's keywords, where offsets and weights may be column names; ``eval_env``, the depth above
-            the caller or the dict in which to look up names; and ``max_design_size``, the most cells in the dense
-            design, 2**29 by default.
+            the caller or the dict in which to look up names; and ``max_design_size``, the most cells that the
+            design may store, 2**29 by default.
 
         Returns
         -------

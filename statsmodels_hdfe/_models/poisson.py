@@ -5,6 +5,7 @@ from __future__ import annotations
 from statsmodels.genmod import families
 
 from .._arguments import Groups, Matrix, Missing, SeparationLike, Values
+from .._data.size import MAX_DESIGN_SIZE
 from .._estimation.estimator import Run
 from .._estimation.fitting import StartParams
 from .._estimation.problem import Problem
@@ -45,6 +46,8 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         Drop rows that are alone in a level, until none is left.
     demeaning : Demeaning, optional
         How the effects are projected out.
+    max_design_size : float
+        The most cells of eight bytes that the regressors may need.
     """
 
     results_class = PoissonHDFEResults
@@ -63,6 +66,7 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         separation: SeparationLike = "exact",
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
+        max_design_size: float = MAX_DESIGN_SIZE,
         **unknown: object,
     ) -> None:
         check_keywords(unknown, PoissonHDFE.__init__)
@@ -79,6 +83,7 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
             separation=separation,
             drop_singletons=drop_singletons,
             demeaning=demeaning,
+            max_design_size=max_design_size,
         )
 
     def fit(  # type: ignore[override]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import Name
-from .._data.frame import Frame, numeric
+from .._data.frame import Frame
 from .._data.labels import encode, sort_order
-from .._data.variables import Specification
+from .._data.specification import Specification
+from .._data.tables import numeric
 from .._estimation.sample import Sample
 from .._solver.regressors import as_dense
 from .._typing import Array
@@ -68,6 +69,7 @@ class FormulaVariables:
         if name not in self.uses:
             raise HDFEError(f"{name!r} is not a variable of the regressors.{suggest(name, self.uses)}")
         elsewhere = [*self.spec.extras.values(), *(v for term in self.spec.terms for v in (*term.parts, *term.slopes))]
+        elsewhere += self.encoder.offset_inputs()
         if name in (
             v for v in elsewhere if v not in (self.spec.extras.get(w) for w in ("freq_weights", "var_weights"))
         ):

@@ -12,10 +12,12 @@ from scipy import sparse
 
 from .._arguments import Groups, NewData, Values
 from .._data.columns import exog_columns, to_column
-from .._data.frame import Frame, numeric, split_columns, to_frame, to_pandas
+from .._data.complete import refuse
+from .._data.frame import Frame
 from .._data.labels import encode, match
 from .._data.specification import Specification
-from .._data.variables import refuse, vector
+from .._data.tables import numeric, split_columns, to_frame, to_pandas
+from .._data.variables import vector
 from .._estimation.record import Coefficients
 from .._solver.regressors import SPARSE_FROM, Column, SparseColumn
 from .._typing import Array
@@ -135,7 +137,7 @@ def offset_values(frame: Frame, value: Values, name: str, rows: Array | None = N
 def _offset(spec: Specification, frame: Frame, where: Where) -> Array:
     total = np.zeros(len(frame))
     for name, value in where.offsets.items():
-        value = spec.extras.get(name) if value is None else value
+        value = spec.extra_on(frame, name) if value is None else value
         if value is None and name in spec.extras:
             raise DataError(f"The model's {name} was given as values, so pass {name}= for the new rows too.")
         if value is not None:

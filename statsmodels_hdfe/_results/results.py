@@ -12,7 +12,7 @@ from statsmodels.base import wrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .._arguments import Name, Table, Vector
-from .._data.variables import REASONS, USED
+from .._data.complete import REASONS, USED
 from .._estimation import statistics
 from .._estimation.record import Fit, Step
 from .._estimation.solution import demeaned_regressors

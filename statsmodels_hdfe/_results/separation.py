@@ -10,8 +10,8 @@ import pandas as pd
 from statsmodels.genmod.families import Family
 
 from .._arguments import Vector
+from .._data.complete import SEPARATED
 from .._data.specification import Specification
-from .._data.variables import SEPARATED
 from .._estimation.families import loss_of
 from .._estimation.sample import Rows, listed
 from .._post.render import Summary, two_column_table

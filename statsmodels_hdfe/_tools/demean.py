@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from .._arguments import Groups, Matrix, Table, Values
-from .._data.frame import to_pandas
-from .._data.variables import complete_rows, from_arrays, refuse
+from .._data.arrays import from_arrays
+from .._data.complete import complete_rows, refuse
+from .._data.tables import to_pandas
 from .._estimation.estimate import warn_capped
 from .._estimation.within import within
 from .._saved import Saved

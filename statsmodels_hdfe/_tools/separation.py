@@ -5,7 +5,9 @@ from __future__ import annotations
 from statsmodels.genmod import families
 
 from .._arguments import Groups, Matrix, Missing, SeparationLike, Values
-from .._data.variables import complete_rows, from_arrays
+from .._data.arrays import from_arrays
+from .._data.complete import complete_rows
+from .._data.size import MAX_DESIGN_SIZE
 from .._estimation.families import check_outcome
 from .._estimation.prepass import screen_only
 from .._results.separation import Findings, SeparationResults
@@ -21,6 +23,7 @@ def find_separation(
     absorb: Groups | None = None,
     separation: SeparationLike = "exact",
     missing: Missing = "none",
+    max_design_size: float = MAX_DESIGN_SIZE,
     **unknown: object,
 ) -> SeparationResults:
     """Find the rows of a Poisson model that no finite estimate fits.
@@ -37,13 +40,16 @@ def find_separation(
         ``"exact"``, or some of ``"fe"``, ``"simplex"``, ``"relu"`` and ``"mu"``.
     missing : {"none", "drop", "raise"}
         Missing values are an error unless this is ``"drop"``.
+    max_design_size : float
+        The most cells of eight bytes that the regressors may need.
 
     Returns
     -------
     SeparationResults
     """
     check_keywords(unknown, find_separation)
-    settings, loss, variables = Separation.of(separation), Poisson(), from_arrays(endog, exog, absorb, {})
+    settings, loss = Separation.of(separation), Poisson()
+    variables = from_arrays(endog, exog, absorb, {}, max_design_size)
     if settings is None:
         raise HDFEError("separation=None would check nothing. Name a method.")
     status, source = complete_rows(variables, missing)

@@ -2,71 +2,70 @@
 
 from __future__ import annotations
 
-import ast
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data.labels import Labels, cross, encode
+from .._data.spelling import label_faults
 from .._data.terms import Term
+from .._data.text import refuse_text_numbers
 from .._solver.source import Effect, Layout
 from .._typing import Array
-from ..exceptions import DataError, FormulaError, import_extra
-from ..formula._build import Parts, encoder_for, planned_size
-from ..formula._factors import Factor, refuse_text_numbers
+from ..exceptions import DataError, DataWarning, FormulaError, FormulaWarning, import_extra
+from ..formula._build import announce, encoder_for, planned_size
+from ..formula._factors import Coding, Factor
+from ..formula._parse import Parts
+from ..formula._review import Design, review_levels, review_rows
 from ._partitions import KEY, Recipe, Survey, build, hashed, keyed, survey
 from ._remote import Journal, RemoteBlocks
 
 # A partition of this many rows takes well under 1 GB while it is built.
 _PARTITION_ROWS = 2_000_000
+# The hashes that estimate the number of levels, to about 3%.
 _SKETCH = 1024
-_ROWWISE = {"C", "Q", "I", "abs", "Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int"}
-_ROWWISE_METHODS = {"where", "clip", "round", "isin", "between", "isna", "notna", "fillna", "abs", "astype"}
 
 
 def check_rowwise(factor: Factor) -> None:
     """Refuse a factor unless it is built from operations that are known to look at one row at a time."""
-
-    def known(function: ast.expr) -> bool:
-        if isinstance(function, ast.Name):
-            return function.id in _ROWWISE or isinstance(factor.captured.get(function.id), np.ufunc)
-        if not isinstance(function, ast.Attribute):
-            return False
-        name = getattr(function.value, "id", None)
-        owner = factor.captured.get(name, np if name == "np" else None)  # type: ignore[arg-type]
-        return (
-            function.attr in _ROWWISE_METHODS
-            or isinstance(owner, ModuleType)
-            and isinstance(getattr(owner, function.attr, 0), np.ufunc)
+    if factor.is_offset():
+        raise FormulaError(f"{factor.code!r} is not supported on Dask. Make it a column, and pass its name as offset=.")
+    if not factor.is_plainly_rowwise():
+        raise FormulaError(
+            f"{factor.code!r} is not supported on Dask, because it may learn from the data and would do so "
+            "partition by partition. Compute it as a column first."
         )
 
-    nodes = list(ast.walk(ast.parse(factor.code)))
-    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-    for node in nodes:
-        bad_call = isinstance(node, ast.Call) and not known(node.func)
-        attribute = (
-            isinstance(node, ast.Attribute) and node not in functions and node.attr in ("size", "shape", "index")
-        )
-        if bad_call or attribute or isinstance(node, ast.Subscript) or not factor.inputs:
-            raise FormulaError(
-                f"{factor.code!r} is not supported on Dask, because it may learn from the data and would do so "
-                "partition by partition. Compute it as a column first."
-            )
+
+def _plain_type(categories: pd.Index) -> Any:
+    """A type that holds these labels exactly, and missing ones too."""
+    kind = categories.dtype.kind
+    if kind in "iub":
+        return {"i": "Int64", "u": "UInt64", "b": "boolean"}[kind]
+    return "string" if categories.inferred_type in ("string", "empty") else categories.dtype
+
+
+def _plain_values(column: pd.Series, dtype: Any) -> pd.Series:
+    """The labels of a categorical column. ``astype`` would take integers through floats."""
+    labels = pd.array(column.cat.categories, dtype)
+    return pd.Series(labels.take(column.cat.codes.to_numpy(), allow_fill=True), column.index, name=column.name)
 
 
 def settle_categories(column: Any, keep: bool) -> Any:
     """A column whose partitions have their own categories: with the same in all, or else as plain values."""
     delayed = import_extra("dask", "dask").delayed
-    parts = [delayed(getattr)(part, "dtype") for part in column.to_delayed()[: None if keep else 1]]
-    categories = pd.Index([label for dtype in delayed(parts).compute() for label in dtype.categories]).unique()
-    plain = float if categories.dtype.kind in "iuf" else "string"
-    dtype = pd.CategoricalDtype(categories) if keep else plain
-    return column.map_partitions(pd.Series.astype, dtype, meta=pd.Series([], dtype=dtype, name=column.name))
+    parts = [delayed(getattr)(part, "dtype") for part in column.to_delayed()]
+    found = [dtype.categories for dtype in delayed(parts[: None if keep else 1]).compute()]
+    if not keep and not len(found[0]):  # An empty partition does not show the labels' type.
+        found = [dtype.categories for dtype in delayed(parts).compute()]
+    categories = pd.Index([label for index in found for label in index]).unique()
+    dtype = pd.CategoricalDtype(categories) if keep else _plain_type(categories)
+    meta = pd.Series([], dtype=dtype, name=column.name)
+    return column.map_partitions(pd.Series.astype if keep else _plain_values, dtype, meta=meta)
 
 
 def _sketch(data: pd.DataFrame, terms: Sequence[Term]) -> tuple[int, list[Array]]:
@@ -98,21 +97,32 @@ def _unite(levels: Sequence[pd.Index]) -> tuple[pd.Index, list[Array]]:
     return labels.levels, np.split(labels.codes, np.cumsum([len(index) for index in levels])[:-1])
 
 
-def _settle(factor: Factor, surveys: Sequence[Survey]) -> Any:
-    """Give a factor its width, or the levels of all partitions. Returns its contrast."""
+def _settle(factor: Factor, surveys: Sequence[Survey]) -> Coding | None:
+    """Give a factor its width, or the levels of all partitions. Returns the arguments of its ``C(...)``."""
     found = [s.categories[factor.code] for s in surveys if factor.code in s.categories]
     factor.fitted = True
     if not found:
         factor.width = max(s.widths[factor.code] for s in surveys)
         return None
-    levels, present, ordered, codings = zip(*found)
+    levels = [own.levels for own in found]
     codes, union = pd.factorize(pd.Index([label for index in levels for label in index], tupleize_cols=False))
-    labels, factor.ordered = Labels(codes, union), all(ordered) and all(index.equals(levels[0]) for index in levels)
-    box = codings[0] and SimpleNamespace(contrast=codings[0][0], levels=codings[0][1])
-    if box is None and not any(ordered):
+    labels, coding = Labels(codes, union), found[0].coding
+    factor.ordered = all(own.ordered and own.levels.equals(levels[0]) for own in found)
+    declared = coding is not None or any(own.ordered for own in found)
+    if not declared:
         refuse_text_numbers(factor.code, labels)
-    factor.choose_levels(labels, box, np.concatenate(present))
-    return box and box.contrast
+    factor.choose_levels(labels, coding, np.concatenate([own.present for own in found]))
+    announce(review_levels(factor, coding or (Coding() if declared else None)), DataWarning)
+    return coding
+
+
+def _announce(recipe: Recipe, parts: Parts, surveys: Sequence[Survey]) -> None:
+    """Give the warnings about the formula's text, and those that the workers found."""
+    factors = [recipe.outcome, *recipe.factors.values()]
+    notes = [*parts.notes, *(note for f in factors for note in f.notes), *(note for s in surveys for note in s.notes)]
+    announce(notes, FormulaWarning)
+    for factor in factors:
+        announce(review_rows(factor.code, sum(s.undefined[factor.code] for s in surveys)), DataWarning)
 
 
 @contextlib.contextmanager
@@ -138,11 +148,14 @@ def load(
         raise DataError(
             f"No rows are left of {counts.sum():,}: each has a missing value or no weight. Check the frame."
         )
-    contrasts = {code: _settle(factor, surveys) for code, factor in recipe.factors.items()}
+    _announce(recipe, parts, surveys)
+    codings = {code: _settle(factor, surveys) for code, factor in recipe.factors.items()}
+    rows, terms = max(int(s.counts.sum()) for s in surveys), parts.terms(bool(effects))
     spec.terms = effects
-    rows = max(int(s.counts.sum()) for s in surveys)
-    spec.encoder = encoder = encoder_for(parts, spec, recipe.factors, contrasts, rows, limit, drop_cols)
+    spec.encoder = encoder = encoder_for(terms, bool(effects), recipe.factors, codings, rows, limit, drop_cols)
     spec.names = encoder.names
+    spec.rounding = encoder.rounding({code: max(s.rounding.get(code, 0.0) for s in surveys) for code in codings})
+    announce(Design(encoder, terms, codings).review(parts.nested), FormulaWarning)
     portable = replace(recipe, spec=replace(spec))
     levels, numbers = [], []
     for k, own in enumerate(zip(*(s.levels for s in surveys))):
@@ -151,6 +164,8 @@ def load(
             united, places = united[np.concatenate(places)], np.cumsum([0, *map(len, own)]).tolist()
         levels.append(united)
         numbers.append(places)
+    columns = [index.levels if isinstance(index, pd.MultiIndex) else [index] for index in levels]
+    announce((fault for own in columns for index in own for fault in label_faults(index.name, index)), DataWarning)
     spec.levels = levels[: len(effects)]
     planned_size(encoder, {}, rows, [len(index) for index in spec.levels], limit)
     layout = Layout.of([Effect(np.zeros(0), len(index)) for index in spec.levels], lead)

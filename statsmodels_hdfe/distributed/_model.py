@@ -12,10 +12,13 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._arguments import Missing, NewData, Vector
-from .._data.frame import Frame, is_text, split_columns
+from .._data.complete import MISSING, REASONS, USED, ZERO_WEIGHT
+from .._data.frame import Frame
+from .._data.size import MAX_DESIGN_SIZE
 from .._data.specification import Specification
+from .._data.tables import is_text, split_columns
 from .._data.terms import Term
-from .._data.variables import EXTRAS, MISSING, REASONS, USED, ZERO_WEIGHT
+from .._data.variables import EXTRAS
 from .._estimation.estimator import Estimator, Run
 from .._estimation.fitting import StartParams, fit_problem
 from .._estimation.prepass import offset_spread, prepare
@@ -48,9 +51,9 @@ from ..exceptions import (
     counted,
     import_extra,
 )
-from ..formula._build import environment, split
-from ..formula._encoder import MAX_DESIGN_SIZE
+from ..formula._build import environment
 from ..formula._factors import Factor
+from ..formula._parse import split
 from ..settings import Demeaning, FitControl, Separation
 from ._load import check_rowwise, load, settle_categories
 from ._partitions import Recipe

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.frame import Frame, numeric
+from .._data.complete import MISSING, USED, complete_rows
+from .._data.frame import Frame
 from .._data.labels import Labels
+from .._data.specification import Specification
+from .._data.tables import numeric
 from .._data.terms import Term
-from .._data.variables import Specification, Variables, complete_rows
+from .._data.variables import Variables
 from .._estimation.families import check_outcome
 from .._solver.blocks import Blocks
 from .._solver.losses import Poisson
 from .._solver.source import Layout
 from .._typing import Array
-from ..formula._build import outcome
-from ..formula._factors import Factor
+from ..formula._build import one_column
+from ..formula._factors import Coding, Factor
 from ._remote import Partition
 
 ORDER, KEY = "_hdfe_order", "_hdfe_key"
@@ -56,10 +59,20 @@ class Recipe:
         frame = Frame(data.iloc[np.argsort(data[ORDER].to_numpy())] if ORDER in data else data)
         variables = Variables(replace(self.spec, terms=[], levels=[], extras={}), frame)
         for term in self.effects:
-            variables.absorb(term, frame.labels(term).compact())
+            variables.absorb(term, frame.labels(term, review=False).compact())
         variables.add_extras(self.extras)
-        variables.y = outcome(copy.copy(self.outcome), frame)
+        variables.y = one_column(self.outcome, self.outcome.evaluate(frame, categorical=False))
         return variables
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical factor in one partition: its levels, and which of them occur on complete rows."""
+
+    levels: pd.Index
+    present: Array
+    ordered: bool
+    coding: Coding | None
 
 
 @dataclass
@@ -69,26 +82,32 @@ class Survey:
     counts: Array
     levels: list[pd.Index]
     widths: dict[str, int] = field(default_factory=dict)
-    #: For each categorical factor its levels, which occur on complete rows, whether they are ordered, and its C(...).
-    categories: dict[str, tuple[pd.Index, Array, bool, Any]] = field(default_factory=dict)
+    rounding: dict[str, float] = field(default_factory=dict)
+    categories: dict[str, Categories] = field(default_factory=dict)
+    #: For each factor, the rows that it made missing; and warnings, which only the client can give.
+    undefined: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def survey(data: pd.DataFrame, recipe: Recipe) -> Survey:
     """Check a partition, and report what the partitions must agree on."""
     variables, factors = recipe.variables(data), copy.deepcopy(recipe.factors)
-    evaluated = {code: factor.evaluate(variables.frame) for code, factor in factors.items()}
-    variables.stand_in({code: value for code, (value, _) in evaluated.items()})
-    status, source = complete_rows(variables, recipe.missing)
+    frame = variables.frame
+    evaluated = {code: factor.evaluate(frame) for code, factor in factors.items()}
+    variables.stand_in({code: own.value for code, own in evaluated.items()})
+    status, source = complete_rows(variables, recipe.missing, compress=False)
     check_outcome(source.y, recipe.spec.outcome, Poisson(), degenerate=True)
-    levels = variables.spec.levels + [variables.frame.labels(term).levels for term in recipe.clusters]
+    levels = variables.spec.levels + [frame.labels(term, review=False).levels for term in recipe.clusters]
     found = Survey(np.bincount(status, minlength=3), levels)
-    for code, (value, box) in evaluated.items():
-        if isinstance(value, Labels):
-            present = np.bincount(value.codes[status != 1], minlength=len(value.levels)) > 0
-            coding = None if box is None else (box.contrast, box.levels)
-            found.categories[code] = (value.levels, present, factors[code].ordered, coding)
+    for code, own in {recipe.outcome.code: recipe.outcome.evaluate(frame, categorical=False), **evaluated}.items():
+        found.undefined[code] = len(own.undefined)
+        found.notes += own.notes
+    for code, own in evaluated.items():
+        if isinstance(own.value, Labels):
+            present = np.bincount(own.value.codes[status != MISSING], minlength=len(own.value.levels)) > 0
+            found.categories[code] = Categories(own.value.levels, present, own.ordered, own.coding)
         else:
-            found.widths[code] = len(value)
+            found.widths[code], found.rounding[code] = len(own.value), factors[code].rounding(frame)
     return found
 
 
@@ -100,7 +119,7 @@ def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any]
     status, source = complete_rows(variables, recipe.missing, compress=False)
     effects = [e if k == layout.lead else replace(e, codes=numbers[k][e.codes]) for k, e in enumerate(source.effects)]
     labels = {
-        term.name: np.append(shared, np.int32(-1))[variables.frame.labels(term).codes[status == 0]]
+        term.name: np.append(shared, np.int32(-1))[variables.frame.labels(term, review=False).codes[status == USED]]
         for term, shared in zip(recipe.clusters, numbers[len(effects) :])
     }
     blocks = Blocks.split(replace(source, effects=effects), 1, layout, place << 12)

@@ -2,102 +2,36 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import patsy
-from patsy.infix_parser import ParseNode
-from patsy.parse_formula import parse_formula
 
-from .._data.frame import Frame, to_frame
+from .._data.columns import stored_values
+from .._data.complete import explain_empty
+from .._data.frame import Frame
+from .._data.headers import shifted_columns
 from .._data.labels import Labels
-from .._data.size import MAX_DESIGN_SIZE, DesignSize
+from .._data.size import MAX_DESIGN_SIZE, DesignSize, check_limit
 from .._data.specification import Specification
-from .._data.terms import Term, parse
-from .._data.variables import Variables, explain_empty, threads_for
+from .._data.tables import to_frame
+from .._data.variables import Variables, threads_for
 from .._solver.regressors import SPARSE_FROM, Column, SparseColumn
 from .._typing import Array
-from ..exceptions import DataError, FormulaError, HDFEError, outside_level
-from ..settings import check_positive
+from ..exceptions import DataError, DataWarning, FormulaError, FormulaWarning, HDFEError, counted, outside_level, warn
+from ..settings import Demeaning
+from ._controls import review_controls
 from ._encoder import FormulaEncoder, check_size, widest_codings
-from ._factors import Factor
+from ._factors import Coding, Evaluated, Factor, missing_rows
+from ._parse import Parts, split
 from ._products import Value, is_sparse
+from ._review import Design, review_levels, review_rows
 
 
-@dataclass(frozen=True)
-class Parts:
-    """``outcome ~ regressors | effects | clusters``."""
-
-    outcome: patsy.EvalFactor
-    regressors: list[patsy.Term]
-    effects: list[Term]
-    clusters: list[Term]
-
-    def terms(self, constant: bool) -> list[tuple[str, ...]]:
-        """The factors of each term. An absorbed constant counts, so that categories lose their first level."""
-        terms = [tuple(factor.name() for factor in term.factors) for term in self.regressors]
-        return [(), *terms] if constant and () not in terms else terms
-
-    def factors(self, frame: Frame, env: patsy.EvalEnvironment) -> dict[str, Factor]:
-        """The regressors' factors by their text."""
-        distinct = {factor.name(): factor for term in self.regressors for factor in term.factors}
-        return {code: Factor(factor, frame, env) for code, factor in distinct.items()}
-
-
-def _balanced_sum(nodes: Sequence[ParseNode]) -> ParseNode:
-    if len(nodes) == 1:
-        return nodes[0]
-    halves = [_balanced_sum(nodes[: len(nodes) // 2]), _balanced_sum(nodes[len(nodes) // 2 :])]
-    return ParseNode("+", None, halves, nodes[0].origin)
-
-
-def _shallow(node: ParseNode) -> ParseNode:
-    """The same formula with long sums as balanced trees. patsy recurses once for each term of a plain sum."""
-    steps = []
-    while node.type == "+" and len(node.args) == 2:
-        steps.append(node.args[1])
-        node = node.args[0]
-    node = ParseNode(node.type, node.token, [_shallow(arg) for arg in node.args], node.origin)
-    # What adds or removes the intercept depends on its place, and stays there.
-    for free, nodes in itertools.groupby(steps[::-1], lambda step: step.type in ("PYTHON_EXPR", ":", "*", "/", "**")):
-        shallow = [_shallow(step) for step in nodes]
-        for step in [_balanced_sum(shallow)] if free else shallow:
-            node = ParseNode("+", None, [node, step], node.origin)
-    return node
-
-
-def split(formula: str) -> Parts:
-    """Cut the formula at each ``|`` outside brackets and quotes, and parse the parts."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string such as 'y ~ x | a + b'; got {type(formula).__name__}.")
-    parts, depth, quote = [""], 0, ""
-    for char in formula:
-        if quote or char in "'\"`":
-            quote = "" if char == quote else quote or char
-        else:
-            depth += (char in "([{") - (char in ")]}")
-        if char == "|" and not (depth or quote):
-            parts.append("")
-        else:
-            parts[-1] += char
-    if len(parts) > 3 or "~" not in parts[0]:
-        raise FormulaError(f"Cannot read {formula!r}. Write 'outcome ~ regressors | effects | clusters'.")
-    try:
-        tree = parse_formula(parts[0] + "1" * parts[0].rstrip().endswith("~"))
-        main = patsy.ModelDesc.from_formula(_shallow(tree))
-    except Exception as error:  # patsy lets the tokenizer's own errors through.
-        raise FormulaError(f"Cannot read the formula: {error}") from error
-    if len(main.lhs_termlist) != 1 or len(main.lhs_termlist[0].factors) != 1:
-        raise FormulaError(f"{formula!r} must have exactly one outcome before '~'.")
-    effects = parse(parts[1]) if len(parts) > 1 and (parts[1].strip() or len(parts) == 2) else []
-    return Parts(main.lhs_termlist[0].factors[0], main.rhs_termlist, effects, parse(parts[2]) if parts[2:] else [])
-
-
-def environment(eval_env: Any) -> patsy.EvalEnvironment:
+def environment(eval_env: int | dict[str, Any] | patsy.EvalEnvironment) -> patsy.EvalEnvironment:
     """The namespace of the caller, of a frame so many above it, or the one given. -1 is empty."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env
@@ -109,39 +43,33 @@ def environment(eval_env: Any) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([frame.f_locals, frame.f_globals])
 
 
-def evaluate(
-    factor: Factor, frame: Frame, categorical: bool | None = None, compress: bool = False
-) -> tuple[Value, Any]:
-    """Evaluate a factor for a fit, and note its shape."""
-    result, box = factor.evaluate(frame, categorical, compress)
-    factor.check_rowwise(frame, result)
-    factor.width = len(result) if isinstance(result, np.ndarray) else 1
-    return result, box
+def announce(messages: Iterable[str], category: type[Warning]) -> None:
+    """Warn once with each distinct message."""
+    for message in dict.fromkeys(messages):
+        warn(message, category)
 
 
-def outcome(factor: Factor, frame: Frame) -> Array:
-    """The outcome; Booleans count as 0 and 1."""
-    result = evaluate(factor, frame, False)[0]
-    if not isinstance(result, np.ndarray) or len(result) != 1:
-        raise FormulaError(f"The outcome {factor.code!r} must be one numeric column.")
-    return result[0]
+def one_column(factor: Factor, found: Evaluated, role: str = "outcome") -> Array:
+    """The values of an outcome or an offset."""
+    if not isinstance(found.value, np.ndarray) or len(found.value) != 1:
+        raise FormulaError(f"The {role} {factor.code!r} must be one numeric column.")
+    return found.value[0]
 
 
 def encoder_for(
-    parts: Parts,
-    spec: Specification,
+    terms: list[tuple[str, ...]],
+    constant: bool,
     factors: dict[str, Factor],
-    contrasts: dict[str, Any],
+    codings: Mapping[str, Coding | None],
     rows: int,
     limit: float,
-    drop_cols: Any,
+    drop_cols: str | Sequence[str] | None,
 ) -> FormulaEncoder:
-    """The encoder, once the factors know their levels."""
-    check_positive("max_design_size", min(limit, 1e300) if isinstance(limit, float) else limit)
-    constant = any(term.intercept for term in spec.terms)
-    widths = widest_codings(parts.terms(constant), factors)
+    """The encoder, once the factors know their levels. ``constant`` says whether the effects absorb the intercept."""
+    check_limit(limit)
+    widths = widest_codings(terms, factors)
     check_size(DesignSize(rows, sum(widths.values())), widths, limit)
-    encoder = FormulaEncoder.of(parts.terms(constant), factors, contrasts)
+    encoder = FormulaEncoder.of(terms, factors, codings)
     dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else drop_cols
     encoder.drop(dict.fromkeys([*["Intercept"] * constant, *dropped]))
     return encoder
@@ -157,10 +85,8 @@ def planned_size(
     return size
 
 
-def _regressors(
-    encoder: FormulaEncoder, values: Mapping[str, Value], variables: Variables, limit: float
-) -> list[Column]:
-    """Build the columns, and stop as soon as their nonzeros pass the limit."""
+def _columns(encoder: FormulaEncoder, values: Mapping[str, Value], variables: Variables, limit: float) -> list[Column]:
+    """Build the regressors, and stop as soon as their nonzeros pass the limit."""
     size = planned_size(encoder, values, len(variables.frame), variables.effect_sizes(), limit)
     columns, widths = [], {term: len(span) for term, span in encoder.spans.items()}
     for column in encoder.assemble(values, size.rows, range(size.columns)):
@@ -171,6 +97,106 @@ def _regressors(
     return columns
 
 
+def _take_offsets(parts: Parts, factors: dict[str, Factor], extras: Mapping[str, Any]) -> tuple[Parts, list[Factor]]:
+    """Take the terms ``offset(...)`` out of the regressors."""
+    offsets = {code: factors.pop(code) for code in [code for code, factor in factors.items() if factor.is_offset()]}
+    kept = [term for term in parts.regressors if not any(factor.name() in offsets for factor in term.factors)]
+    for code in offsets:
+        if any(len(term.factors) > 1 for term in parts.regressors if term not in kept):
+            raise FormulaError(f"{code!r} cannot be part of an interaction. Multiply inside its brackets.")
+        if "offset" not in extras:
+            raise FormulaError(f"This model takes no offset, so {code!r} cannot be used.")
+        if extras["offset"] is not None:
+            raise FormulaError(f"The formula has {code!r}, and offset= is given too. Add them up in one of the two.")
+    return replace(parts, regressors=kept), list(offsets.values())
+
+
+def _complete(variables: Variables) -> Array:
+    """The rows on which nothing is missing of what has been read so far."""
+    complete = np.ones(len(variables.frame), bool)
+    for _, mask in variables.gaps():
+        complete &= ~mask
+    return complete
+
+
+def _learn(factors: Sequence[Factor], variables: Variables) -> Array | None:
+    """Fix what the factors take from the data as a whole. Returns the rows that transforms saw, if there are any."""
+    frame = variables.frame
+    for factor in (factor for factor in factors if not factor.is_plainly_rowwise()):
+        factor.frozen = factor.expression.freeze_statistics(frame)
+    learners = [factor for factor in factors if not factor.bare and factor.expression.learns()]
+    if not learners:
+        return None
+    complete = _complete(variables)
+    for factor in factors:
+        complete &= ~factor.absent(frame)
+    for factor in learners:
+        factor.expression.learn(frame, complete)
+    return complete
+
+
+def _evaluate(factor: Factor, frame: Frame, seen: Array | None, categorical: bool | None, compress: bool) -> Evaluated:
+    try:
+        found = factor.evaluate(frame, categorical, compress)
+    except FormulaError:
+        if seen is None or not factor.expression.transforms:
+            raise
+        # A spline refuses values beyond the rows that it has seen, which only rows that are dropped anyway can have.
+        found = factor.evaluate(frame, categorical, compress, skip=~seen)
+    factor.settle(frame, found)
+    return found
+
+
+def _lost_rows(variables: Variables, found: Mapping[str, Evaluated], terms: Sequence[tuple[str, ...]]) -> Iterable[str]:
+    """Warnings about rows that only a transform has made missing."""
+    for code, evaluated in found.items():
+        if len(evaluated.undefined):
+            counts = _complete(variables)
+            for other in found.values():  # Rows that are missing in the data as well would go anyway.
+                counts[np.setdiff1d(missing_rows(other.value), other.undefined, assume_unique=True)] = False
+            yield from review_rows(code, int(counts[evaluated.undefined].sum()))
+    for code in dict.fromkeys(code for term in terms if len(term) > 1 for code in term):
+        value = found[code].value
+        infinite = 0 if isinstance(value, Labels) else np.isinf(stored_values(value)).sum()
+        if infinite:
+            yield (
+                f"{code!r} is infinite in {counted(infinite, 'row')}, as log(0) is. Where an interaction multiplies "
+                "that by zero, the row counts as missing. Transform it otherwise, or leave them out by subset=."
+            )
+
+
+def _read_factors(
+    left: Factor, offsets: Sequence[Factor], factors: Mapping[str, Factor], parts: Parts, variables: Variables
+) -> dict[str, Evaluated]:
+    """Evaluate every factor. The outcome and the offsets go into ``variables``, and the others are returned."""
+    frame, every = variables.frame, [left, *offsets, *factors.values()]
+    seen = _learn(every, variables)
+    fixed = {factor.code: _evaluate(factor, frame, seen, False, False) for factor in (left, *offsets)}
+    found = {code: _evaluate(f, frame, seen, None, len(factors) >= SPARSE_FROM) for code, f in factors.items()}
+    evaluated = fixed | found
+    announce([*parts.notes, *(note for f in every for note in (*f.notes, *evaluated[f.code].notes))], FormulaWarning)
+    announce(_lost_rows(variables, evaluated, parts.terms(False)), DataWarning)
+    variables.y = one_column(left, fixed[left.code])
+    if offsets:
+        variables.spec.extras["offset"] = " + ".join(factor.code for factor in offsets)
+        variables.extras["offset"] = np.sum([one_column(f, fixed[f.code], "offset") for f in offsets], axis=0)
+    return found
+
+
+def _choose_levels(factors: Mapping[str, Factor], found: Mapping[str, Evaluated], variables: Variables) -> None:
+    """Give each categorical factor the levels that occur on complete rows."""
+    if not any(isinstance(own.value, Labels) or factors[code].levels is not None for code, own in found.items()):
+        return
+    variables.stand_in({code: own.value for code, own in found.items()})
+    complete = _complete(variables)
+    if not complete.any():
+        raise DataError(explain_empty(variables))
+    for code, own in found.items():
+        if isinstance(own.value, Labels):
+            factors[code].choose_levels(own.value, own.coding, complete)
+            announce(review_levels(factors[code], own.coding), DataWarning)
+
+
 def from_formula(
     formula: str,
     data: Any,
@@ -178,13 +204,17 @@ def from_formula(
     drop_cols: Sequence[str] | None,
     absorb: Any,
     extras: dict[str, Any],
-    eval_env: Any = 0,
+    eval_env: int | dict[str, Any] | patsy.EvalEnvironment = 0,
     max_design_size: float = MAX_DESIGN_SIZE,
-    demeaning: Any = None,
+    demeaning: Demeaning | None = None,
 ) -> Variables:
-    """The variables that a formula names."""
-    parts, frame, env = split(formula), Frame(to_frame(data), subset=subset), environment(eval_env)
+    """The variables that a formula names. ``extras`` has a key for each offset or weight that the model takes."""
+    check_limit(max_design_size)
+    parts, table, env = split(formula, max_design_size), to_frame(data), environment(eval_env)
+    announce(filter(None, [shifted_columns(table)]), DataWarning)
+    frame = Frame(table, subset=subset)
     left, factors = Factor(parts.outcome, frame, env), parts.factors(frame, env)
+    parts, offsets = _take_offsets(parts, factors, extras)
     spec = Specification(left.inputs[0] if left.bare else left.code, [], formula=formula, clusters=parts.clusters)
     variables = Variables(spec, frame, threads=threads_for(len(frame), demeaning))
     variables.add_effects(absorb, parts.effects)
@@ -192,33 +222,22 @@ def from_formula(
     for name in (name for term in parts.clusters for name in term.parts):
         frame.column(name)
 
-    complete = np.ones(len(frame), bool)
-    if any(not factor.bare and factor.plan()["transforms"] for factor in (left, *factors.values())):
-        for _, mask in variables.gaps():
-            complete &= ~mask
-        for factor in (left, *factors.values()):
-            complete &= ~factor.absent(frame)
-        for factor in (left, *factors.values()):
-            factor.learn(frame, complete)
-    variables.y = outcome(left, frame)
-    evaluated = {
-        code: evaluate(factor, frame, compress=len(factors) >= SPARSE_FROM) for code, factor in factors.items()
-    }
-    values, contrasts = {code: value for code, (value, _) in evaluated.items()}, {}
-    if any(isinstance(value, Labels) or factors[code].levels is not None for code, value in values.items()):
-        variables.stand_in(values)
-        for _, mask in variables.gaps():
-            complete &= ~mask
-        if not complete.any():
-            raise DataError(explain_empty(variables))
-    for code, (value, box) in evaluated.items():
-        if isinstance(value, Labels):
-            factors[code].choose_levels(value, box, complete)
-            contrasts[code] = getattr(box, "contrast", None)
+    found = _read_factors(left, offsets, factors, parts, variables)
+    _choose_levels(factors, found, variables)
+    announce(review_controls(variables, factors.values()), DataWarning)
 
-    encoder = encoder_for(parts, spec, factors, contrasts, len(frame), max_design_size, drop_cols)
-    spec.encoder, spec.names = encoder, encoder.names
-    variables.x = _regressors(encoder, values, variables, max_design_size)
+    values, codings = (
+        {code: own.value for code, own in found.items()},
+        {code: own.coding for code, own in found.items()},
+    )
+    constant = any(term.intercept for term in spec.terms)
+    terms = parts.terms(constant)
+    spec.encoder = encoder = encoder_for(terms, constant, factors, codings, len(frame), max_design_size, drop_cols)
+    spec.names, encoder.offsets = encoder.names, offsets
+    spec.rounding = encoder.rounding({code: f.rounding(frame) for code, f in factors.items() if f.levels is None})
+    variables.x = _columns(encoder, values, variables, max_design_size)
     if not (variables.x or variables.codes):
         raise FormulaError(f"{formula!r} has neither regressors nor effects. Add one, or an intercept.")
+    announce(Design(encoder, terms, codings, values, variables.codes).review(parts.nested), FormulaWarning)
+    frame.detach(name for code, f in factors.items() if not isinstance(values[code], SparseColumn) for name in f.inputs)
     return variables

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,12 @@ import pandas as pd
 import patsy
 
 from .._data.frame import Frame
-from .._data.size import MAX_DESIGN_SIZE, DesignSize
+from .._data.size import DesignSize
 from .._solver.regressors import SPARSE_FROM, Column
 from .._typing import Array
 from ..exceptions import FormulaError, HDFEError, SizeError, suggest
-from ._factors import Factor
+from ._factors import Coding, Factor
 from ._products import Part, Product, SparseContrast, Value, contrast_columns, dense_contrast, multiply
-
-__all__ = ["MAX_DESIGN_SIZE", "FormulaEncoder", "check_size", "widest_codings"]
 
 
 def widest_codings(terms: Iterable[tuple[str, ...]], factors: Mapping[str, Factor]) -> dict[str, int]:
@@ -39,6 +37,17 @@ def check_size(size: DesignSize, widths: Mapping[str, int], limit: float) -> Non
         raise SizeError(
             f"The formula makes up to {size.columns:,} columns of {size.rows:,} rows, and {widest!r} makes "
             f"{widths[widest]:,}. Absorb it by moving it after '|', or raise max_design_size above {size.cells:,}."
+        )
+
+
+def _check_rowwise(factor: Factor, changed: str | None) -> None:
+    """Raise unless the factor can be evaluated on other rows, or with other values in the column ``changed``."""
+    # A statistic keeps its value for new rows. Whether it should when the whole column moves, nobody has said.
+    if not factor.rowwise or factor.frozen and changed in factor.inputs:
+        raise FormulaError(
+            f"A row's value of {factor.code!r} depends on other rows, so it cannot be computed on "
+            f"{'changed' if factor.rowwise else 'new or changed'} data. Compute it as a column before fitting, or use "
+            "center() or standardize()."
         )
 
 
@@ -63,23 +72,31 @@ class FormulaEncoder:
     #: The columns of each term.
     spans: dict[str, range]
     products: list[Product]
+    #: The terms ``offset(...)``.
+    offsets: Sequence[Factor] = ()
 
     @classmethod
     def of(
-        cls, terms: list[tuple[str, ...]], factors: dict[str, Factor], contrasts: Mapping[str, Any]
+        cls, terms: list[tuple[str, ...]], factors: dict[str, Factor], codings: Mapping[str, Coding | None]
     ) -> FormulaEncoder:
         """The encoder of these terms, whose factors know their levels and widths."""
         stand_in = {
             code: np.zeros((1, factor.width))
             if factor.levels is None
-            else patsy.builtins.C(factor.levels[:1].tolist(), contrasts.get(code), factor.levels.tolist())
+            else patsy.builtins.C(
+                factor.levels[:1].tolist(), getattr(codings.get(code), "contrast", None), factor.levels.tolist()
+            )
             for code, factor in factors.items()
         }
         described = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
         try:
             info = patsy.design_matrix_builders([described], lambda: iter([stand_in]), patsy.EvalEnvironment([]))[0]
         except patsy.PatsyError as error:
-            raise FormulaError(f"Cannot code the categories in the formula: {error.message}") from error
+            named = ", ".join(repr(code) for code, coding in codings.items() if coding and coding.contrast is not None)
+            raise FormulaError(
+                f"Cannot code the categories in {named or 'the formula'}: {error.message}. A reference must be a "
+                "level that occurs on complete rows."
+            ) from error
         products: list[Product] = []
         for subterm in itertools.chain(*info.term_codings.values()):
             choices: list[Product] = [
@@ -100,6 +117,7 @@ class FormulaEncoder:
             "names": list(self.names),
             "spans": dict(self.spans),
             "products": [[(code, _plain_part(part)) for code, part in product] for product in self.products],
+            "offsets": [factor.to_plain() for factor in self.offsets],
         }
 
     @classmethod
@@ -110,6 +128,7 @@ class FormulaEncoder:
             list(plain["names"]),
             dict(plain["spans"]),
             [[(code, _part(part)) for code, part in product] for product in plain["products"]],
+            [Factor.from_plain(factor) for factor in plain.get("offsets", ())],
         )
 
     def drop(self, names: Iterable[str]) -> None:
@@ -140,13 +159,26 @@ class FormulaEncoder:
         values, compress = {}, compress and len(wanted) >= SPARSE_FROM
         for code in {code for j in wanted for code, _ in self.products[j]}:
             factor = self.factors[code]
-            if not factor.rowwise:
-                raise FormulaError(
-                    f"A row's value of {code!r} depends on other rows, so it cannot be computed on new or changed "
-                    "data. Compute it as a column before fitting, or use center() or standardize()."
-                )
-            values[code] = factor.evaluate(frame, factor.levels is not None, compress)[0]
+            _check_rowwise(factor, variable)
+            values[code] = factor.evaluate(frame, factor.levels is not None, compress).value
         return dict(zip(wanted, self.assemble(values, len(frame), wanted)))
+
+    def offset(self, frame: Frame) -> Array | None:
+        """The sum of the formula's ``offset(...)`` terms, or None if it has none."""
+        total = None
+        for factor in self.offsets:
+            _check_rowwise(factor, None)
+            values = np.asarray(factor.evaluate(frame, categorical=False).value)[0]
+            total = values if total is None else total + values
+        return total
+
+    def offset_inputs(self) -> list[str]:
+        """The columns of the data that those terms use."""
+        return [name for factor in self.offsets for name in factor.inputs]
+
+    def rounding(self, factors: Mapping[str, float]) -> list[float]:
+        """Each column's relative rounding error, given the factors'. In a product, relative errors add."""
+        return [sum(factors.get(code, 0.0) for code, _ in product) for product in self.products]
 
     def variables(self) -> dict[str, list[bool]]:
         """The columns of the data that the regressors use, and for each use whether it is categorical."""

@@ -1,122 +1,134 @@
-"""One factor of a formula, such as ``np.log(x)`` or ``C(a)``: evaluated on any frame, and safe to pickle."""
+"""One factor of a formula, such as ``np.log(x)`` or ``C(a)``, and what the fit has learned about it."""
 
 from __future__ import annotations
 
 import ast
-import builtins
-import contextlib
-import importlib
-import pickle
-import pkgutil
+import copy
 import re
-from types import ModuleType
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
 from .._data.columns import mostly_zero, to_column
-from .._data.frame import Frame, numeric
+from .._data.frame import Frame
 from .._data.labels import Labels, encode, match, sort_order
+from .._data.precision import SINGLE_ROUNDING, was_rounded
+from .._data.tables import holds_numbers, numeric
+from .._data.text import refuse_text_numbers
 from .._solver.regressors import SparseColumn
 from .._typing import Array
-from ..exceptions import DataError, FormulaError, HDFEError, counted, suggest
+from ..exceptions import DataError, FormulaError, HDFEError, counted
+from ._arithmetic import Arithmetic
+from ._expression import Columns, Expression
+from ._names import KNOWN, bind, called, is_column, lookup, read
+from ._operators import read_operators
 from ._products import Value
+from ._rowwise import is_rowwise
 
-# With more distinct strings than this, mostly numbers, a column is a number that was read as text.
-_TEXT_NUMBERS = 20
 _BOOLEANS, _SPARSE_FLAGS = pd.Index([False, True]), pd.SparseDtype(bool, False)
-_PLAIN = ("code", "source", "inputs", "bare", "rowwise", "fitted", "ordered", "width", "levels")
+# Code that sees to missing inputs itself, code that asks for NaN, and code whose first rows are NaN by nature.
 _HANDLES_GAPS = re.compile(r"\b(\w*fill\w*|(is|not)(na|nan|null|finite)|nan_to_num|shift|interpolate|transform)\(")
+_ASKS_FOR_GAPS = re.compile(r"\b(nan|NA|None)\b|(?<!\bnp)\.(where|mask|replace|reindex)\(|\bto_numeric\(")
+_LEAVES_GAPS = re.compile(r"\.(diff|pct_change|rolling|expanding|ewm|groupby|apply)\(")
+# Rows that are evaluated apart, to see whether they depend on the others, and to see how rounding spreads.
+_ROWS_APART, _ROWS_PERTURBED = 20, 256
 
 
-def _for_numpy(column: pd.Series) -> pd.Series:
-    """Numbers in NumPy's widest types: np.log fails on others, and the square of an int16 year overflows."""
-    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
-    column = column.infer_objects() if column.dtype == object and not _is_categorical(column) else column
-    if column.dtype.kind == "b" and not column.hasnans:
-        return column.astype(bool)
-    if column.dtype.kind in "iu" and not column.hasnans:
-        return column.astype(np.int64) if column.dtype != np.uint64 else column
-    numbers = column.dtype.kind in "iuf" or column.dtype == object and not _is_categorical(column)
-    return pd.Series(numeric(column, column.name), column.index) if numbers else column
+@dataclass(frozen=True)
+class Coding:
+    """The arguments of ``C(...)``."""
+
+    contrast: Any = None
+    levels: Any = None
 
 
-def refuse_text_numbers(code: str, labels: Labels) -> None:
-    """Raise if the labels are many, and mostly numbers."""
-    if len(labels.levels) <= _TEXT_NUMBERS or labels.levels.inferred_type not in ("string", "mixed", "mixed-integer"):
-        return
-    bad = np.asarray(pd.isna(pd.to_numeric(np.asarray(labels.levels, object), errors="coerce")))
-    if bad.mean() < 0.2:
-        example, rows = labels.levels[int(bad.argmax())], np.append(bad, False)[labels.codes].sum()
-        detail = (
-            f"{example!r} is one of the values in {counted(rows, 'row')} that are not"
-            if rows
-            else f"such as {example!r}"
-        )
-        raise DataError(
-            f"{code!r} holds numbers stored as text, with {len(bad):,} distinct values; {detail}. Convert it with "
-            f"pd.to_numeric(..., errors='coerce'), or write C({code}) if they are categories."
-        )
+@dataclass(frozen=True)
+class Evaluated:
+    """A factor on the rows of a frame."""
+
+    value: Value
+    coding: Coding | None = None
+    #: Whether the labels come in an order of their own, as those of a categorical column do.
+    ordered: bool = False
+    #: The rows on which the inputs are there and the result is not.
+    undefined: Array = field(default_factory=lambda: np.zeros(0, int))
+    notes: list[str] = field(default_factory=list)
 
 
+@dataclass(init=False, eq=False)
 class Factor:
-    """An expression and what it has learned from the data: transforms' statistics, and the levels of categories."""
+    """An expression, and the levels or the width that it had in the fit."""
+
+    expression: Expression
+    #: Whether it is one column as it stands.
+    bare: bool
+    #: Whether a row's value depends on that row alone, so that new data can be evaluated.
+    rowwise: bool = True
+    #: Whether it holds statistics of the fit's data, such as ``year.min()``.
+    frozen: bool = False
+    fitted: bool = False
+    #: The columns of a numeric factor, and the levels of a categorical one.
+    width: int = 1
+    levels: pd.Index | None = None
+    ordered: bool = False
+    #: Warnings about its text.
+    notes: tuple[str, ...] = ()
 
     def __init__(self, factor: patsy.EvalFactor, frame: Frame, env: patsy.EvalEnvironment) -> None:
-        self.code = self.source = factor.name()
-        try:
-            tree = ast.parse(self.code, mode="eval").body
-        except SyntaxError as error:
-            raise FormulaError(f"Cannot read {self.code!r} in the formula: {error.msg}.") from error
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
-        called = {node.func.id for node in calls}  # type: ignore[attr-defined]
-        names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
-        quoted = [
-            arg.value for call in calls for arg in call.args if _is_quoted(call) and isinstance(arg, ast.Constant)
-        ]
-        # A column may share its name with a function that the formula calls, as C and Q often do.
-        direct = [name for name in names if name in frame and name not in called]
-        self.inputs: list[Any] = list(dict.fromkeys([*direct, *quoted]))
-        self.captured = {name: env.namespace[name] for name in names if name not in direct and name in env.namespace}
-        for name in {"C", "Q", "I"} & called:
-            if not callable(self.captured.get(name)):
-                self.captured.pop(name, None)
-        if isinstance(tree, ast.Name) and not direct and np.ndim(self.captured.get(tree.id, 0)) == 0:
-            frame.column(tree.id)  # Raises, with the nearest name.
-        self.bare = bool(self.inputs) and (isinstance(tree, ast.Name) or _is_quoted(tree))
-        self.transforms: dict[str, Any] = {}
-        self.lost: list[str] = []
-        self.rowwise, self.fitted, self.ordered, self.width = True, False, False, 1
-        self.levels: pd.Index | None = None
+        code = meant = factor.name()
+
+        def peek(node: ast.expr) -> Any:
+            part = Expression.of(code, bind(ast.get_source_segment(code, node) or "", frame, env))
+            try:
+                return part.run(part.source, part.columns(frame), Arithmetic(code, frame.index, False))
+            except HDFEError:
+                return None
+
+        if re.search(r"[|&^]", code):
+            meant, notes = read_operators(code, read(code), peek)
+            self.notes = tuple(notes)
+        binding = bind(meant, frame, env)
+        if code.isidentifier() and not binding.inputs and np.ndim(next(iter(binding.captured.values()), 0)) == 0:
+            frame.column(code)  # Raises: a function or a number of that name is not what was meant.
+        self.expression = Expression.of(code, binding, len(frame))
+        self.bare = bool(binding.inputs) and (isinstance(binding.tree, ast.Name) or is_column(binding.tree))
+
+    @property
+    def code(self) -> str:
+        """The factor as the formula has it."""
+        return self.expression.code
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The columns that it reads."""
+        return self.expression.inputs
+
+    @property
+    def tree(self) -> ast.expr:
+        """The syntax tree of the code that is run."""
+        return read(self.expression.source)
+
+    def is_offset(self) -> bool:
+        """Whether it is ``offset(...)``, and the caller has no function of that name."""
+        if self.bare or called(self.tree) != "offset":
+            return False
+        return lookup(self.tree.func, self.expression.captured) is KNOWN["offset"]  # type: ignore[attr-defined]
+
+    def is_plainly_rowwise(self) -> bool:
+        """Whether the text alone shows that a row's value depends on that row only."""
+        return self.bare or is_rowwise(self.tree, self.inputs, self.expression.captured)
 
     def to_plain(self) -> dict[str, Any]:
-        """The factor for a saved file: its attributes under their own names, but for three that hold objects.
-
-        ``captured`` has the pickles of the user's objects, ``modules`` the names of modules, and ``transforms`` the
-        name of each one's class and its attributes.
-        """
-        plain = {name: getattr(self, name) for name in _PLAIN}
-        plain |= {"captured": {}, "modules": {}, "lost": list(self.lost)}
-        # patsy's transforms refuse to be pickled, but are plain attributes.
-        plain["transforms"] = {
-            name: (f"{type(value).__module__}:{type(value).__qualname__}", vars(value))
-            for name, value in self.transforms.items()
-        }
-        for name, value in self.captured.items():
-            try:
-                if isinstance(value, ModuleType):
-                    plain["modules"][name] = value.__name__
-                else:
-                    plain["captured"][name] = pickle.dumps(value)
-            except Exception:
-                plain["lost"].append(name)
-        return plain
+        """The attributes under their own names, and beside them those of :meth:`Expression.to_plain`."""
+        names = ("bare", "rowwise", "frozen", "fitted", "width", "levels", "ordered")
+        return self.expression.to_plain(self.rowwise) | {name: getattr(self, name) for name in names}
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> Factor:
+    def from_plain(cls, plain: Mapping[str, Any]) -> Factor:
         """The inverse of :meth:`to_plain`."""
         factor = cls.__new__(cls)
         factor.__setstate__(plain)
@@ -125,140 +137,185 @@ class Factor:
     def __getstate__(self) -> dict[str, Any]:
         return self.to_plain()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in _PLAIN}, captured={}, transforms={}, lost=list(state["lost"]))
-        # What another process lacks, such as a script's own function, costs only prediction on new data.
-        for load, saved, target in (
-            (pickle.loads, state["captured"], self.captured),
-            (importlib.import_module, state["modules"], self.captured),
-            (_rebuild_transform, state["transforms"], self.transforms),
-        ):
-            for name, value in saved.items():
-                try:
-                    target[name] = load(value)  # type: ignore[operator]
-                except Exception:
-                    self.lost.append(name)
+    def __setstate__(self, plain: Mapping[str, Any]) -> None:
+        self.expression, self.bare = Expression.from_plain(plain), plain["bare"]
+        self.rowwise, self.frozen, self.fitted = plain["rowwise"], plain.get("frozen", False), plain["fitted"]
+        self.width, self.levels, self.ordered = plain["width"], plain["levels"], plain["ordered"]
 
-    def _namespace(self, frame: Frame, rows: Any) -> dict[str, Any]:
-        data = {name: _for_numpy(frame.column(name)).iloc[rows] for name in self.inputs}
-        defaults = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
-        return {**defaults, **self.captured, **self.transforms, **data, "Q": data.__getitem__}
+    def __deepcopy__(self, memo: dict[int, Any]) -> Factor:
+        """A copy is no saved file, so it loses none of the caller's objects."""
+        new = Factor.__new__(Factor)
+        vars(new).update(vars(self), expression=copy.copy(self.expression))
+        return new
 
-    def _run(self, code: str, frame: Frame, rows: Any) -> Any:
-        if self.lost:
-            raise FormulaError(
-                f"{self.code!r} uses {self.lost[0]!r}, which could not be saved with the results. "
-                "Define it in an importable module, or compute the column before fitting."
-            )
-        namespace = self._namespace(frame, rows)
-        try:
-            with np.errstate(all="ignore"):
-                return eval(code, {"__builtins__": builtins, **namespace})
-        except NameError as error:
-            name = getattr(error, "name", None)
-            raise DataError(f"The data has no column {name!r}.{suggest(name, frame.data.columns)}") from error
-        except Exception as error:
-            for name in self.inputs:
-                if isinstance(error, TypeError | AttributeError):
-                    numeric(frame.column(name), name)  # Text is the usual cause.
-            raise FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}") from error
-
-    def plan(self) -> dict[str, Any]:
-        """patsy's plan for the passes over the data that the factor's transforms need."""
-        state: dict[str, Any] = {}
-        namespace = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | self.captured
-        known = {name: value for name, value in namespace.items() if name not in self.inputs}
-        patsy.EvalFactor(self.code).memorize_passes_needed(state, patsy.EvalEnvironment([known]))
-        return state
-
-    def learn(self, frame: Frame, complete: Array) -> None:
-        """Let transforms such as ``center`` see the complete rows."""
-        if self.bare:
-            return
-        state = self.plan()
-        self.source, self.transforms = state["eval_code"], state["transforms"]
-        for names in state["pass_bins"]:
-            for name in names:
-                self._run(state["memorize_code"][name], frame, complete)
-                self.transforms[name].memorize_finish()
+    def handles_gaps(self) -> bool:
+        """Whether the code sees to missing inputs itself."""
+        return not self.bare and bool(_HANDLES_GAPS.search(self.code))
 
     def absent(self, frame: Frame) -> Array:
         """The rows on which an input is missing, unless the expression sees to those itself."""
         absent = np.zeros(len(frame), bool)
-        for name in () if _HANDLES_GAPS.search(self.code) else self.inputs:
+        for name in () if self.handles_gaps() else self.inputs:
             absent |= frame.column(name).isna().to_numpy()
         return absent
 
-    def values(self, frame: Frame, rows: Any = slice(None)) -> tuple[Any, Any]:
-        """The factor as a Series or a matrix, and the ``C(...)`` around it if there is one."""
-        if self.bare:
-            return frame.column(self.inputs[0]), None
-        value = self._run(self.source, frame, rows)
-        box = value if type(value).__name__ == "_CategoricalBox" else None
-        value, count = value if box is None else box.data, len(frame.index[rows])
+    def _values(self, frame: Frame, rows: Array | slice, arithmetic: Arithmetic) -> tuple[Any, Coding | None]:
+        """The expression as a Series or a matrix of rows by columns, and the ``C(...)`` around it if there is one."""
+        value, box = self.expression.values(self.expression.columns(frame, rows), arithmetic)
+        count = len(arithmetic.index)
+        outside = not self.inputs and np.ndim(value) in (1, 2)
+        if outside and (isinstance(value, pd.Series | pd.DataFrame) or len(value) == len(frame.full) != count):
+            labelled = isinstance(value, pd.Series | pd.DataFrame)
+            order = pd.Series(np.arange(len(value)), value.index) if labelled else np.arange(len(value))
+            places = frame.align(order, self.code).to_numpy()[rows]
+            value = value.iloc[places] if labelled else np.asarray(value)[places]
         if np.ndim(value) not in (1, 2) or len(value) != count:
             raise FormulaError(
                 f"{self.code!r} gives the shape {np.shape(value)}, not a value for each of {count:,} rows."
             )
-        if isinstance(value, pd.Series) and not self.inputs:
-            value = frame.align(value, self.code)
-        return (np.asarray(value, float) if np.ndim(value) == 2 else pd.Series(value, copy=False)), box
+        value = np.asarray(value, float) if np.ndim(value) == 2 else pd.Series(value, copy=False)
+        return value, None if box is None else Coding(box.contrast, box.levels)
 
-    def evaluate(self, frame: Frame, categorical: bool | None = None, compress: bool = False) -> tuple[Value, Any]:
-        """The factor as labels or as columns by rows, missing where an input is. By default its type decides which.
-
-        With ``compress``, numbers or Booleans that are mostly zero come as a sparse column.
-        """
-        # A comparison turns NaN into False, so missing inputs are found here and not from the result.
-        absent = np.zeros(0, bool) if self.bare else self.absent(frame)
-        rows = (
-            np.flatnonzero(~absent)
-            if absent.any() and (self.transforms or self.rowwise and self.fitted)
-            else slice(None)
-        )
-        value, box = self.values(frame, rows)
+    def _convert(self, value: Any, coding: Coding | None, categorical: bool | None, compress: bool) -> Value:
+        """A Series or a matrix as labels, as columns by rows, or as one sparse column."""
+        if not isinstance(value, pd.Series):
+            if categorical or coding is not None:
+                raise FormulaError(f"{self.code!r} must be one column of labels; it has {value.shape[1]}.")
+            return value.T
         if categorical is None:
-            categorical = box is not None or isinstance(value, pd.Series) and _is_categorical(value)
-        whole = isinstance(value, pd.Series) and not absent.any()
-        if whole and compress and not categorical:
+            categorical = coding is not None or not (holds_numbers(value) or value.dtype.kind in "mMc")
+        if not categorical:
             column = to_column(value, self.code, compress)
-            return column if isinstance(column, SparseColumn) else column[None], box
-        if whole and categorical and box is None and value.dtype in (bool, _SPARSE_FLAGS):
+            return column if isinstance(column, SparseColumn) else column[None]
+        if coding is None and value.dtype in (bool, _SPARSE_FLAGS):
             flags = np.asarray(value, bool)
             thin = mostly_zero(flags) if compress else None
-            self.levels = _BOOLEANS if thin is not None and not self.fitted else self.levels
-            return Labels(flags.view(np.int8), _BOOLEANS) if thin is None else thin, box
-        if categorical:
-            labels = encode(value, self.code)
-            if compress and len(labels.levels) <= np.iinfo(np.int8).max:
-                labels = Labels(labels.codes.astype(np.int8), labels.levels)
-            if self.levels is None and box is None and not isinstance(value.dtype, pd.CategoricalDtype):
-                refuse_text_numbers(self.code, labels)
-            self.ordered = isinstance(value.dtype, pd.CategoricalDtype)
-            return Labels(_fill(labels.codes, rows, absent, -1), labels.levels), box
-        matrix = numeric(value, self.code)[None] if isinstance(value, pd.Series) else value.T
-        return _fill(matrix, rows, absent, np.nan), box
+            self.levels = self.levels if self.fitted else _BOOLEANS
+            return Labels(flags.view(np.int8), _BOOLEANS) if thin is None else thin
+        labels = encode(value, self.code)
+        if not self.fitted and coding is None and not isinstance(value.dtype, pd.CategoricalDtype):
+            refuse_text_numbers(self.code, labels)
+        few = compress and len(labels.levels) <= np.iinfo(np.int8).max
+        return Labels(labels.codes.astype(np.int8), labels.levels) if few else labels
 
-    def check_rowwise(self, frame: Frame, result: Value) -> None:
-        """Note whether a row's value depends on other rows, by evaluating some rows alone."""
-        self.fitted = True
+    def evaluate(
+        self, frame: Frame, categorical: bool | None = None, compress: bool = False, skip: Array | None = None
+    ) -> Evaluated:
+        """The factor on the rows of a frame. It is missing where an input is, and on the rows in the mask ``skip``.
+
+        By default its type decides whether it is categorical. With ``compress``, numbers or Booleans that are mostly
+        zero come as a sparse column.
+        """
         if self.bare:
-            return
-        rows, self.rowwise = np.flatnonzero(~self.absent(frame)), False
-        rows = rows[1 :: max(len(rows) // 20, 2)]
-        with contextlib.suppress(HDFEError):
-            part = self.values(frame, rows)[0]
-            if isinstance(result, SparseColumn):
-                self.rowwise = np.allclose(np.asarray(part, float), result.toarray()[rows], 1e-9, 0, equal_nan=True)
-            elif isinstance(result, Labels):
-                self.rowwise = np.array_equal(match(result.levels, [encode(part)]), result.codes[rows])
-            else:
-                self.rowwise = np.allclose(np.asarray(part, float).T, result[:, rows], 1e-9, 0, equal_nan=True)
+            column = frame.column(self.inputs[0])
+            ordered = isinstance(column.dtype, pd.CategoricalDtype)
+            return Evaluated(self._convert(column, None, categorical, compress), ordered=ordered)
+        # A comparison turns NaN into False, so missing inputs are found here and not from the result.
+        absent = self.absent(frame) if skip is None else self.absent(frame) | skip
+        gaps = bool(absent.any())
+        apart = gaps and (self.expression.transforms or self.rowwise and self.fitted)
+        rows: Array | slice = np.flatnonzero(~absent) if apart else slice(None)
+        arithmetic = Arithmetic(self.code, frame.index[rows], fitting=not self.fitted)
+        raw, coding = self._values(frame, rows, arithmetic)
+        value = self._convert(raw, coding, categorical, compress and not gaps)
+        if gaps and isinstance(value, Labels):
+            value = Labels(_fill(value.codes, rows, absent, -1), value.levels)
+        elif gaps and isinstance(value, np.ndarray):
+            value = _fill(value, rows, absent, np.nan)
+        if self.fitted:
+            return Evaluated(value, coding)
+        if arithmetic.overflowed and isinstance(value, Labels) and value.levels.dtype.kind == "f":
+            arithmetic.notes.append(
+                f"The integers in {self.code!r} overflow, and as floats some of its levels may merge. "
+                "Write C(a):C(b) to combine labels."
+            )
+        ordered = isinstance(raw.dtype, pd.CategoricalDtype)
+        return Evaluated(value, coding, ordered, self._undefined(value, absent, arithmetic), arithmetic.notes)
 
-    def choose_levels(self, labels: Labels, box: Any, complete: Array) -> pd.Index:
+    def _undefined(self, value: Value, absent: Array, arithmetic: Arithmetic) -> Array:
+        """The rows that the expression made missing, unless it was written to."""
+        missing = missing_rows(value)
+        missing = missing[~absent[missing]]
+        if not len(missing) or _ASKS_FOR_GAPS.search(self.code):
+            return missing[:0]
+        opaque = any(callable(v) or isinstance(v, pd.Series | pd.DataFrame | np.ndarray) for v in self._own_objects())
+        natural = opaque or self.handles_gaps() or _LEAVES_GAPS.search(self.code)
+        return missing if arithmetic.invalid or not natural else missing[:0]
+
+    def _own_objects(self) -> Iterator[Any]:
+        return (value for value in self.expression.captured.values() if not isinstance(value, np.ufunc))
+
+    def settle(self, frame: Frame, found: Evaluated) -> None:
+        """Note what the fit's rows show: the width, the inputs' types, and whether new data can be evaluated."""
+        self.fitted, self.ordered = True, found.ordered
+        self.width = len(found.value) if isinstance(found.value, np.ndarray) else 1
+        if not self.bare:
+            self.expression.kinds = {name: frame.column(name).dtype.kind for name in self.inputs}
+            self.rowwise = self.is_plainly_rowwise() or self._same_apart(frame, found.value)
+
+    def _same_apart(self, frame: Frame, value: Value) -> bool:
+        """Whether rows keep their values without the others: a spread of rows together, and the extreme ones alone."""
+        for outside in self._own_objects():
+            if isinstance(outside, pd.Series | pd.DataFrame) and outside.index.equals(frame.full):
+                return False  # It is matched by the labels of the fit's rows, which mean nothing in new data.
+        if not self.inputs:
+            return False
+        usable = ~self.absent(frame)
+        usable[missing_rows(value)] = False
+        rows = np.flatnonzero(usable)
+        whole = value.toarray()[None] if isinstance(value, SparseColumn) else value
+        numbers = [whole.codes if isinstance(whole, Labels) else whole[0]]
+        numbers += [numeric(c, None) for c in map(frame.column, self.inputs) if c.dtype.kind in "iuf"]
+        extremes = {rows[pick(v[rows])] for v in numbers for pick in (np.argmin, np.argmax) if len(rows)}
+
+        def same(some: Array) -> bool:
+            part = self._values(frame, some, Arithmetic(self.code, frame.index[some], False))[0]
+            if isinstance(whole, Labels):
+                return np.array_equal(match(whole.levels, [encode(part)]), whole.codes[some])
+            part = np.atleast_2d(np.asarray(part, float).T)
+            return len(part) == len(whole) and np.allclose(part, whole[:, some], 1e-9, 0, equal_nan=True)
+
+        def fails(some: Array, on_error: bool) -> bool:
+            try:
+                return not same(some)
+            except (ValueError, TypeError):
+                return on_error
+
+        # A function that cannot take a single row shows nothing by that.
+        spread = rows[1 :: max(len(rows) // _ROWS_APART, 2)]
+        return not (fails(spread, True) or any(fails(np.array([row]), False) for row in extremes))
+
+    def rounding(self, frame: Frame) -> float:
+        """The root mean square error that inputs in single precision put in a numeric factor, relative to its own.
+
+        It is measured by moving those inputs by their rounding error. Rows where the result jumps do not count.
+        """
+        rounded = [name for name in self.inputs if was_rounded(frame.column(name))]
+        if not rounded or self.bare:
+            return SINGLE_ROUNDING * bool(rounded)
+        rows = np.flatnonzero(~self.absent(frame))
+        rows = rows[:: max(len(rows) // _ROWS_PERTURBED, 1)]
+        columns = self.expression.columns(frame, rows)
+        signs = dict(zip(rounded, np.random.default_rng(0).choice([-1.0, 1.0], (len(rounded), len(rows)))))
+
+        def moved(steps: int) -> Array:
+            given: Columns = {name: columns[name] * (1 + steps * SINGLE_ROUNDING * signs[name]) for name in rounded}
+            arithmetic = Arithmetic(self.code, frame.index[rows], False)
+            return np.asarray(self.expression.values(columns | given, arithmetic)[0], float)
+
+        try:
+            base, once, twice = map(moved, range(3))
+        except (ValueError, TypeError):  # A spline at its last knot, or values from outside the frame.
+            return SINGLE_ROUNDING
+        with np.errstate(all="ignore"):
+            smooth = np.abs((twice - once) - (once - base)) <= 0.1 * np.abs(once - base)
+            ratio = np.linalg.norm((once - base)[smooth]) / np.linalg.norm(base[smooth])
+        return float(ratio) if np.isfinite(ratio) else 0.0
+
+    def choose_levels(self, labels: Labels, coding: Coding | None, complete: Array) -> pd.Index:
         """Fix the levels: those named in ``C(...)``, or those on complete rows, in patsy's order."""
-        if box is not None and box.levels is not None:
-            self.levels = pd.Index(list(box.levels), tupleize_cols=False)
+        if coding is not None and coding.levels is not None:
+            self.levels = pd.Index(list(coding.levels), tupleize_cols=False)
             unknown = (match(self.levels, [labels]) < 0) & complete
             if unknown.any():
                 raise DataError(
@@ -272,33 +329,17 @@ class Factor:
         return self.levels
 
 
-def _rebuild_transform(saved: tuple[Any, dict[str, Any]]) -> Any:
-    kind = pkgutil.resolve_name(saved[0]) if isinstance(saved[0], str) else saved[0]
-    transform = kind.__new__(kind)
-    vars(transform).update(saved[1])
-    return transform
+def missing_rows(value: Value) -> Array:
+    """The positions of the rows on which a factor is missing."""
+    if isinstance(value, Labels):
+        return np.flatnonzero(value.codes < 0) if value.codes.min(initial=0) < 0 else np.zeros(0, int)
+    if isinstance(value, SparseColumn):
+        return value.rows[np.isnan(value.values)]
+    return np.flatnonzero(np.isnan(value).any(axis=0)) if np.isnan(value.min(initial=0)) else np.zeros(0, int)
 
 
-def _is_quoted(node: ast.AST) -> bool:
-    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q"
-
-
-def _is_categorical(values: pd.Series) -> bool:
-    if values.dtype == object:
-        return pd.api.types.infer_dtype(values) not in (
-            "integer",
-            "floating",
-            "mixed-integer-float",
-            "decimal",
-            "empty",
-        )
-    return values.dtype.kind not in "iufmMc"
-
-
-def _fill(values: Array, rows: Any, absent: Array, blank: float) -> Array:
+def _fill(values: Array, rows: Array | slice, absent: Array, blank: float) -> Array:
     """Values on all rows, given on ``rows``, with ``blank`` where ``absent``."""
-    if not absent.any():
-        return values
     out = np.empty((*values.shape[:-1], len(absent)), values.dtype)
     out[..., rows] = values
     out[..., absent] = blank

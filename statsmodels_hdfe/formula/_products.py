@@ -196,6 +196,9 @@ def multiply(
     for _, grouped in itertools.groupby(products, _shape):
         members = list(grouped)
         run, marked = _Run(members[0], values, levels, rows), False
+        if len(members[0]) == len(run.numbers) == 1:  # A number alone is its own column.
+            yield from list(run.numbers.values()) * len(members)
+            continue
         for product in members:
             with np.errstate(invalid="ignore", over="ignore"):
                 column = run.sparse(product) if is_sparse(product, values) else run.dense(product)

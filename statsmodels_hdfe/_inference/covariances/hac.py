@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from ..._arguments import Groups, Values
-from ..._data.variables import MISSING
+from ..._data.complete import MISSING
 from ..._estimation.estimator import Run
 from ..._estimation.sample import Counts, Sample
 from ..._typing import Array

@@ -1,0 +1,85 @@
+"""The variables of a model that is given as arrays or pandas objects, without a formula."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._solver.regressors import Column, SparseColumn
+from ..exceptions import DataError, HDFEError, SizeError, counted
+from .columns import exog_columns, is_constant, stored_values
+from .frame import Frame
+from .precision import SINGLE_ROUNDING, was_rounded
+from .size import MAX_DESIGN_SIZE, DesignSize, check_limit
+from .specification import Specification
+from .tables import is_text, numeric, to_pandas, to_series
+from .variables import Variables
+
+
+def _default_names(columns: list[Column]) -> list[str]:
+    """statsmodels' names for unlabelled columns."""
+    constant = next((j for j, x in enumerate(columns) if is_constant(x)), None)
+    names = [f"x{j + 1}" for j in range(len(columns) - (constant is not None))]
+    return names if constant is None else [*names[:constant], "const", *names[constant:]]
+
+
+def _read_exog(exog: Any, frame: Frame) -> tuple[list[Any], list[Column]]:
+    """The names and the columns of ``exog``, on the rows of ``frame``."""
+    if exog is None:
+        return [], []
+    names = getattr(getattr(exog, "design_info", None), "column_names", None)  # patsy's matrices have these.
+    if isinstance(exog, pd.Series | pd.DataFrame):
+        names = [exog.name] if isinstance(exog, pd.Series) else list(exog.columns)
+        if names and not (exog.index.equals(frame.index) if frame.labelled else len(exog) == len(frame)):
+            exog = exog.iloc[frame.align(pd.Series(np.arange(len(exog)), exog.index), "exog").to_numpy()]
+    columns = exog_columns(exog)
+    if columns and len(columns[0]) != len(frame):
+        raise DataError(f"exog has {counted(len(columns[0]), 'row')}, but the data has {len(frame):,}.")
+    names = _default_names(columns) if names is None or None in names else list(names)
+    if len(set(names)) < len(names):
+        raise DataError(f"exog has two columns named {max(names, key=names.count)!r}. Rename one.")
+    return names, columns
+
+
+def _check_size(size: DesignSize, limit: float) -> None:
+    if size.cells > limit:
+        raise SizeError(
+            f"exog has {size.columns:,} columns of {size.rows:,} rows. If they are dummies, pass their labels as "
+            f"absorb; or raise max_design_size above {size.cells:,}."
+        )
+
+
+def from_arrays(
+    endog: Any, exog: Any, absorb: Any, extras: dict[str, Any], max_design_size: float = MAX_DESIGN_SIZE
+) -> Variables:
+    """The variables of a model that is given as arrays or pandas objects."""
+    check_limit(max_design_size)
+    endog, exog = to_pandas(endog), to_pandas(exog)
+    if absorb is not None and is_text(absorb) and (isinstance(absorb, str) or len(absorb) != len(endog)):
+        raise HDFEError("absorb names columns, which needs from_formula. With arrays, pass the labels themselves.")
+    if np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
+        raise DataError("endog has two columns. Pass the share of successes, and the trials as var_weights.")
+    labelled = [value for value in (endog, exog) if isinstance(value, pd.Series | pd.DataFrame)]
+    y = to_series(endog, "endog")
+    frame = Frame(
+        pd.DataFrame(index=labelled[0].index if labelled and len(labelled[0]) == len(y) else y.index), bool(labelled)
+    )
+    outcome = "y" if y.name is None else y.name
+    shape = exog.shape if sparse.issparse(exog) else np.shape(exog)
+    if len(shape) == 2 and shape[0] == len(y):
+        _check_size(DesignSize(*shape), max_design_size)
+    names, x = _read_exog(exog, frame)
+    variables = Variables(Specification(outcome, names, labelled=bool(labelled)), frame, numeric(y, outcome), x)
+    types = exog.dtypes if isinstance(exog, pd.DataFrame) else [getattr(exog, "dtype", None)] * len(x)
+    variables.spec.rounding = [SINGLE_ROUNDING * was_rounded(stored_values(v), dtype) for v, dtype in zip(x, types)]
+    variables.add_effects(np.array(absorb) if is_text(absorb) else absorb)
+    variables.add_extras(extras)
+    # The caller holds the columns already, so only what the fit adds to them counts.
+    thin = sum(isinstance(column, SparseColumn) for column in x)
+    _check_size(DesignSize(len(y), len(x), sparse=thin, levels=variables.effect_sizes()), max_design_size)
+    if not (variables.x or variables.codes):
+        variables.spec.names, variables.x = ["const"], [np.ones(len(y))]
+    return variables

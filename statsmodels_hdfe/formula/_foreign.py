@@ -1,0 +1,63 @@
+"""How to write here what R, fixest and Stata write otherwise."""
+
+from __future__ import annotations
+
+import re
+
+_LAGS = "Lags, leads and differences are not terms. Compute a column first, as with data.groupby(unit)[name].shift()."
+_SEVERAL = "It asks for several models at once. Fit one formula at a time, in a loop."
+_FUNCTIONS = {
+    "i": "Write C(f) for fixest's i(f), C(f):x for i(f, x), and C(f, Treatment(level)) for ref=.",
+    "relevel": "Write C(f, Treatment(level)) to choose the reference.",
+    "interaction": "Write C(a):C(b).",
+    "poly": "Write x + I(x**2), or bs(x, df=4) for a spline.",
+    "ns": "Write cr(x, df=4) for a natural spline.",
+    "ifelse": "Write np.where(condition, a, b).",
+    "cond": "Write np.where(condition, a, b).",
+    "pmax": "Write np.maximum(a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "c": "Write a list as [a, b].",
+    "cbind": "The outcome is one column. For a binomial model pass the share, and the trials as var_weights.",
+    "absorb": "Absorbed effects stand after a bar: y ~ x | a + b.",
+    "fe": "Absorbed effects stand after a bar: y ~ x | a + b.",
+    "cluster": "Clusters stand after a second bar: y ~ x | a + b | c.",
+    "exposure": "Pass the column's name as exposure=, or write offset(log(name)).",
+    **dict.fromkeys(("l", "f", "d", "lag", "lead", "diff"), _LAGS),
+    **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _SEVERAL),
+}
+_TEXT = {
+    "#": "Write a:b for Stata's a#b, a*b for a##b, C(a) for i.a, and I(x**2) for c.x#c.x.",
+    r"\| ?\|": "Random effects are not estimated; absorb the groups after a bar. For 'or', write (a) | (b).",
+    r"\)\s*\^": "Write (a + b)**2 for all pairs of interactions, or I((a + b)**2) for a square.",
+    r"\bas\.(factor|character)": "Write C(a) for categories.",
+    r"\bas\.\w|\bis\.na": "Write a.astype(float) to convert, and a.isna() to find missing values.",
+    "%in%": "Write a.isin([...]).",
+    "&&": "Write (a) & (b).",
+    r"!(?!=)": "Write ~a for the opposite of a Boolean, or a == 0.",
+    r"^\s*\.\s*$": "A dot for all other columns is not available. Name them.",
+    r"\b\d+\.[A-Za-z_]{2}|\bib?\(": "Write C(a, Treatment(level)) for categories, or I(a == level) for one of them.",
+    r"[-+*/]\s*\d|\d\s*[*/]|\*\*": "Arithmetic goes inside I(...), as in I(x / 100).",
+    r"\w\s+\w": "Join terms by +, and write Q('a name') for a name with spaces.",
+}
+
+
+def advice_on_text(text: str) -> str:
+    """A sentence on text that cannot be parsed, or nothing."""
+    return next((f"\n{advice}" for pattern, advice in _TEXT.items() if re.search(pattern, text)), "")
+
+
+def advice_on_function(name: str) -> str | None:
+    """What to write for a function of another tool."""
+    return _FUNCTIONS.get(name)
+
+
+def advice_on_prefix(prefix: str, column: str) -> str | None:
+    """What to write for Stata's ``prefix.column``."""
+    base = re.fullmatch(r"i?b(\d+)", prefix)
+    if base:
+        return f"Write C({column}, Treatment({base[1]}))."
+    if prefix in ("i", "ibn"):
+        return f"Write C({column})."
+    if prefix == "c":
+        return f"Write {column}: numbers are continuous unless they stand in C(...)."
+    return _LAGS if re.fullmatch(r"([LFDS]\d*)+", prefix.upper()) else None
