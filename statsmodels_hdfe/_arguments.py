@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._typing import Array
+from ._typing import Array, SeparationMethod
 from .settings import Separation
 
 
@@ -45,6 +45,5 @@ Table: TypeAlias = pd.DataFrame | Array
 FloatFormat: TypeAlias = str | Callable[[float], str]
 
 Missing: TypeAlias = Literal["none", "drop", "raise"]
-SeparationMethod: TypeAlias = Literal["exact", "fe", "simplex", "relu", "ir", "mu"]
 SeparationLike: TypeAlias = Separation | SeparationMethod | Sequence[SeparationMethod] | None
 Which: TypeAlias = Literal["mean", "linear", "var_unscaled"]

@@ -37,7 +37,8 @@ class Saved:
 
     def __copy__(self: _Self) -> _Self:
         new = type(self).__new__(type(self))
-        vars(new).update(vars(self))
+        # statsmodels caches p-values and the like, which must follow each copy's own settings.
+        vars(new).update({name: {} if name == "_cache" else value for name, value in vars(self).items()})
         return new
 
     def __deepcopy__(self: _Self, memo: dict[int, object]) -> _Self:

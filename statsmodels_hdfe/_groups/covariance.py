@@ -110,6 +110,18 @@ def robust_covariance(
     -------
     DataFrame or ndarray
         Labelled if ``params`` is.
+
+    References
+    ----------
+    * White, H. (1982). Maximum likelihood estimation of misspecified models. Econometrica 50, 1-25.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_hdfe as hdfe
+    >>> y = np.array([1.0, 2.0, 6.0])
+    >>> hdfe.robust_covariance([y.mean()], lambda b: -((y - b[0]) ** 2) / 2).round(4).tolist()
+    [[2.3333]]
     """
     params = getattr(results, "params", results)
     derivatives = Derivatives.of(Terms(loglike, params))

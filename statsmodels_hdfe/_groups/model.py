@@ -82,6 +82,22 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
     ----------
     groups, group_labels, n_groups
         Each row's group as a number from 0, the sorted labels in that order, and their count.
+
+    References
+    ----------
+    * White, H. (1982). Maximum likelihood estimation of misspecified models. Econometrica 50, 1-25.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_hdfe as hdfe
+    >>> class Exponential(hdfe.GroupLikelihoodModel):
+    ...     def loglike_group(self, params, endog, exog):
+    ...         return -np.sum(exog @ params + endog * np.exp(-exog @ params))
+    >>> y, groups = np.array([1.0, 2, 4, 1, 3, 7]), [0, 0, 1, 1, 2, 2]
+    >>> results = Exponential(y, np.ones((6, 1)), groups).fit()
+    >>> print(f"{np.exp(results.params[0]):.3f} ({results.bse[0]:.3f})")
+    3.000 (0.347)
     """
 
     def __init__(
@@ -137,6 +153,17 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         Returns
         -------
         GroupLikelihoodModel
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe as hdfe
+        >>> class Normal(hdfe.GroupLikelihoodModel):
+        ...     def loglike_group(self, params, endog, exog):
+        ...         return -((endog - exog @ params) ** 2).sum() / 2
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> Normal.from_formula("invest ~ value", data, groups="firm").n_groups
+        11
         """
         from ..formula._build import from_formula  # That layer is above this one.
 
@@ -216,6 +243,12 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
             return replace(request, ways=tuple(self._cluster_ways(request.groups)), groups=None)
         return request
 
+    def _name_extra_params(self, count: int) -> None:
+        """As in statsmodels, starting values beyond the slopes are further parameters."""
+        self.data.xnames = [*self.exog_names, *(f"par{k}" for k in range(count))]
+        self.k_extra, self.nparams = count, len(self.data.xnames)
+        self.df_resid -= count
+
     def _polish(self, params: Array) -> tuple[Terms, Derivatives]:
         """Newton steps from near the maximum. Returns the likelihood and its derivatives where they end."""
         for taken in range(_POLISH_STEPS + 1):
@@ -274,6 +307,18 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         Returns
         -------
         GroupLikelihoodResults
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import statsmodels_hdfe as hdfe
+        >>> class Exponential(hdfe.GroupLikelihoodModel):
+        ...     def loglike_group(self, params, endog, exog):
+        ...         return -np.sum(exog @ params + endog * np.exp(-exog @ params))
+        >>> y, groups = np.array([1.0, 2, 4, 1, 3, 7]), [0, 0, 1, 1, 2, 2]
+        >>> results = Exponential(y, np.ones((6, 1)), groups).fit(cov_type="nonrobust")
+        >>> print(f"{np.exp(results.params[0]):.3f} ({results.bse[0]:.3f})")
+        3.000 (0.408)
         """
         check_keywords(unknown, self.fit)
         check_count("maxiter", maxiter)
@@ -282,7 +327,7 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         default = getattr(self, "start_params", np.r_[np.zeros(slopes), np.full(extra, _EXTRA_START)])
         params = np.array(default if start_params is None else start_params, float)
         if params.size > slopes and not extra:
-            self.data.xnames = [*self.exog_names, *(f"par{k}" for k in range(params.size - slopes))]
+            self._name_extra_params(params.size - slopes)
         if params.shape != (len(self.exog_names),):
             raise HDFEError(
                 f"start_params must have a value for each of {self.exog_names}; got the shape {params.shape}."

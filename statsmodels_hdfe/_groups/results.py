@@ -45,7 +45,22 @@ class GroupLikelihoodResults(Saved, GenericLikelihoodModelResults):
         The number of likelihood terms.
     clusters : dict
         The number of clusters in each way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_hdfe as hdfe
+    >>> class Exponential(hdfe.GroupLikelihoodModel):
+    ...     def loglike_group(self, params, endog, exog):
+    ...         return -np.sum(exog @ params + endog * np.exp(-exog @ params))
+    >>> y, groups = np.array([1.0, 2, 4, 1, 3, 7]), [0, 0, 1, 1, 2, 2]
+    >>> results = Exponential(y, np.ones((6, 1)), groups).fit()
+    >>> results.converged, results.n_groups
+    (True, 3)
     """
+
+    # statsmodels' wrapper would pass this method off as its own, and its copy would lose the labels.
+    __deepcopy__ = None  # type: ignore[assignment]
 
     def __init__(self, model: GroupLikelihoodModel, record: GroupFit) -> None:
         LikelihoodModelResults.__init__(self, model, record.params, record.bread)
@@ -82,7 +97,20 @@ class GroupLikelihoodResults(Saved, GenericLikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """Summarise the fit, with statsmodels' arguments."""
+        """Summarise the fit, with statsmodels' arguments.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import statsmodels_hdfe as hdfe
+        >>> class Exponential(hdfe.GroupLikelihoodModel):
+        ...     def loglike_group(self, params, endog, exog):
+        ...         return -np.sum(exog @ params + endog * np.exp(-exog @ params))
+        >>> y, groups = np.array([1.0, 2, 4, 1, 3, 7]), [0, 0, 1, 1, 2, 2]
+        >>> results = Exponential(y, np.ones((6, 1)), groups).fit()
+        >>> print(results.summary().tables[0].title)
+        Exponential Results
+        """
         model = self.model
         left = [("Dep. Variable:", yname or model.endog_names), ("Model:", type(model).__name__)]
         left += [("Converged:", self.converged), ("Covariance Type:", self.cov_type)]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arguments import Values
 from .._data.complete import USED, refuse
 from .._data.frame import Frame
 from .._data.labels import Labels, encode
@@ -97,7 +98,7 @@ class Lookup:
         check_labelled(name, labels.codes < 0)
         return Way(name, len(labels.levels), None, labels.codes, labels.levels)
 
-    def time(self, value: Any) -> Array:
+    def time(self, value: Values) -> Array:
         """Whole numbers of periods."""
         column = self.frame.align(value, "time", self.rows)
         name = value if isinstance(value, str) else "time"

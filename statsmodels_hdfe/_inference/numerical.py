@@ -3,22 +3,77 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
+from .._arguments import Values
 from .._typing import Array
 from ..exceptions import CovarianceWarning, HDFEError, counted, warn
 
-Loglike = Callable[[Any], Any]
+#: From the parameters to one value for each group.
+Loglike: TypeAlias = Callable[[Array], Values]
+
+# The first step is large, because extrapolation removes its error and nothing removes rounding error: it changes the
+# terms by about this share of their size, give or take this factor.
+_TARGET_CHANGE, _TARGET_FACTOR = 0.05, 4
+# The search for it starts from this share of the parameter, and rescales by at most this factor at a time,
+_FIRST_TRIAL, _MOST_RESCALING = 1e-3, 1e3
+# or by this one after a trial that left the domain.
+_BACK_OFF = 1e-2
+# It makes the first number of trials at least. After the second with no step too large, the terms are flat or bounded.
+_LEAST_TRIALS, _FLAT_TRIALS, _MOST_TRIALS = 3, 11, 40
+
 # Halvings of the step: always the first number, and up to the second while the error is large.
 _LEVELS, _MOST_LEVELS = 6, 30
+# Powers of the step that extrapolation removes. Higher ones would only amplify rounding error.
+_ORDERS = 4
+# The relative error at which it stops. Rounding error doubles with each level, and so does this, up to the second.
+_GOAL, _LOOSEST_GOAL = 1e-8, 1e-5
+# A derivative with a larger relative error than this would show in the digits of a standard error.
+_UNRELIABLE = 1e-4
+# First and second differences below these shares of the terms are compared with that floor, and not with themselves,
+_FIRST_FLOOR, _SECOND_FLOOR = 1e-7, 1e-8
+# and a second difference below this share of its floor is rounding error.
+_NO_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """The limit of a difference quotient, and its estimated relative error."""
+
+    value: Array
+    error: float
+
+
+def _extrapolate(quotient: Callable[[float], Array], floor: float) -> _Limit:
+    """Richardson's limit of a quotient D(h) whose error is even in the step h (Ridders 1982).
+
+    With T[i, 0] = D(2^-i), the entry T[i, k] = T[i, k-1] + (T[i, k-1] - T[i-1, k-1]) / (4^k - 1) has an error of the
+    order h^(2k + 2). The entry that differs least from T[i-1, k-1], relative to its size plus ``floor``, is taken.
+    """
+    above: list[Array] = []
+    best = _Limit(quotient(1.0), np.inf)
+    for level in range(_MOST_LEVELS):
+        row = [quotient(0.5**level) if level else best.value]
+        if level and np.any(above) and not np.any(row[0]) and np.isfinite(best.error):
+            break  # The step no longer changes the terms.
+        for order, earlier in enumerate(above[:_ORDERS], 1):
+            row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
+            error = np.abs(row[-1] - earlier).max() / (np.abs(row[-1]).max() + floor or 1.0)
+            if error < best.error:
+                best = _Limit(row[-1], error)
+        above = row if np.isfinite(row[0]).all() else []
+        if level + 1 >= _LEVELS and best.error < min(_GOAL * 2 ** (level + 1 - _LEVELS), _LOOSEST_GOAL):
+            break
+    return best
 
 
 class Terms:
-    """A log-likelihood around one point, with a step for each parameter that suits its scale."""
+    """A log-likelihood around the point ``params``, where its terms are ``centre``, with a step for each parameter."""
 
-    def __init__(self, loglike: Loglike, params: Any, steps: Any = None) -> None:
+    def __init__(self, loglike: Loglike, params: Values, steps: Values | None = None) -> None:
         self.loglike, self.params = loglike, np.array(params, dtype=float)
         if self.params.ndim != 1 or not np.isfinite(self.params).all():
             raise HDFEError(f"params must be a vector of finite numbers; got {params!r}.")
@@ -42,78 +97,70 @@ class Terms:
                 return np.full(len(self.centre), np.nan)
 
     def _step(self, j: int) -> float:
-        """A step that changes the terms that depend on it by about a twentieth of their size."""
-        target, step = 0.05 * (np.abs(self.centre).mean() or 1.0), 1e-3 * abs(self.params[j]) or 1e-3
-        good, bad = 0.0, np.inf
-        for trial in range(40):
+        """A step that suits parameter j's scale, by bracketing between one that is safe and one that is too large."""
+        target = _TARGET_CHANGE * (np.abs(self.centre).mean() or 1.0)
+        step, safe, too_large = _FIRST_TRIAL * abs(self.params[j]) or _FIRST_TRIAL, 0.0, np.inf
+        for trials in range(1, _MOST_TRIALS + 1):
             change = np.abs([self.change(sign * step * self.axes[j]) for sign in (1, -1)]).mean(axis=0)
-            size = change.sum() / max(np.count_nonzero(change), 1)
-            good, bad = (step, bad) if size <= 4 * target else (good, step)
-            if trial >= 2 and (target / 4 <= size <= 4 * target or bad < 4 * good):
+            size = change.sum() / max(np.count_nonzero(change), 1)  # Among the terms that depend on the parameter.
+            safe, too_large = (step, too_large) if size <= _TARGET_FACTOR * target else (safe, step)
+            on_target = target / _TARGET_FACTOR <= size <= _TARGET_FACTOR * target
+            if trials >= _LEAST_TRIALS and (on_target or too_large < _TARGET_FACTOR * safe):
                 break
-            if trial >= 10 and bad == np.inf:  # The terms are flat or bounded, and never change so much.
+            if trials >= _FLAT_TRIALS and too_large == np.inf:
                 return abs(self.params[j]) or 1.0
-            step *= np.clip(target / size if size else np.inf, 1e-3, 1e3) if np.isfinite(size) else 1e-2
-            if good and bad < np.inf and not good / 4 < step < bad:
-                step = np.sqrt(good * bad)
-        return good or step
+            wanted = target / size if size else np.inf
+            step *= np.clip(wanted, 1 / _MOST_RESCALING, _MOST_RESCALING) if np.isfinite(size) else _BACK_OFF
+            if safe and too_large < np.inf and not safe / _TARGET_FACTOR < step < too_large:
+                step = np.sqrt(safe * too_large)
+        return safe or step
 
-    def _extrapolate(self, quotient: Callable[[float], Array], floor: float) -> tuple[Array, float]:
-        """Richardson's limit of a quotient whose error is even in the step, and its error over it plus ``floor``."""
-        above: list[Array] = []
-        best, least = quotient(1.0), np.inf
-        for level in range(_MOST_LEVELS):
-            row = [quotient(0.5**level) if level else best]
-            if level and np.any(above) and not np.any(row[0]) and np.isfinite(least):
-                break  # The step no longer changes the terms.
-            for order, earlier in enumerate(above[:4], 1):
-                row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
-                error = np.abs(row[-1] - earlier).max() / (np.abs(row[-1]).max() + floor or 1.0)
-                if error < least:
-                    best, least = row[-1], error
-            above = row if np.isfinite(row[0]).all() else []
-            # Rounding error doubles with each level, so ask for less and less.
-            if level + 1 >= _LEVELS and least < min(1e-8 * 2 ** (level + 1 - _LEVELS), 1e-5):
-                break
-        return best, least
-
-    def _slope(self, j: int) -> Array:
+    def _first_derivative(self, j: int) -> Array:
+        """The limit of (l(b + h) - l(b - h)) / 2h along parameter j, for each term l."""
         step = self.steps[j]
 
         def quotient(share: float) -> Array:
             move = share * step * self.axes[j]
             return (self.change(move) - self.change(-move)) / (2 * share * step)
 
-        slope, error = self._extrapolate(quotient, 1e-7 * np.abs(self.centre).max(initial=0) / step)
-        if not np.isfinite(error):
+        limit = _extrapolate(quotient, _FIRST_FLOOR * np.abs(self.centre).max(initial=0) / step)
+        if not np.isfinite(limit.error):
             raise HDFEError("loglike is not finite on both sides of params. Reparametrise away from the boundary.")
-        if error > 1e-4:
-            warn(f"The scores of parameter {j} are accurate only to {error:.0e}. Is loglike smooth?", CovarianceWarning)
-        return slope
+        if limit.error > _UNRELIABLE:
+            warn(
+                f"The scores of parameter {j} are accurate only to {limit.error:.0e}. Is loglike smooth?",
+                CovarianceWarning,
+            )
+        return limit.value
 
     def scores(self) -> Array:
         """Groups by parameters."""
-        return np.array([self._slope(j) for j in range(len(self.params))]).reshape(-1, len(self.centre)).T
+        return np.array([self._first_derivative(j) for j in range(len(self.params))]).reshape(-1, len(self.centre)).T
 
-    def _bend(self, move: Array, floor: float) -> float:
+    def _curvature(self, move: Array, floor: float) -> float:
+        """Q(d) = d'Hd for the move d, as the limit of (L(b + hd) - 2 L(b) + L(b - hd)) / h² for the sum L."""
+
         def quotient(share: float) -> Array:
             return np.sum(self.change(share * move) + self.change(-share * move), keepdims=True) / share**2
 
-        bend, error = self._extrapolate(quotient, floor)
-        # Along a parameter that has no effect there is only rounding error, which must not pass for curvature.
-        return float(bend[0]) if error < 1e-4 and abs(bend[0]) > 1e-3 * floor else np.nan
+        limit = _extrapolate(quotient, floor)
+        settled = limit.error < _UNRELIABLE and abs(limit.value[0]) > _NO_CURVATURE * floor
+        return float(limit.value[0]) if settled else np.nan
 
     def hessian(self) -> Array:
-        """The second derivatives of the sum; NaN where they do not settle."""
+        """The second derivatives H of the sum; NaN where they do not settle.
+
+        Those off the diagonal follow from 2 d'He = 4 Q((d + e) / 2) - Q(d) - Q(e).
+        """
         moves = self.axes * self.steps
-        bends = np.diag([self._bend(move, 1e-8 * np.abs(self.centre).sum()) for move in moves])
+        forms = np.diag([self._curvature(move, _SECOND_FLOOR * np.abs(self.centre).sum()) for move in moves])
         for j, k in zip(*np.triu_indices(len(moves), 1)):
-            alone = bends[j, j] + bends[k, k]
-            bends[j, k] = bends[k, j] = (4 * self._bend((moves[j] + moves[k]) / 2, abs(alone) / 4) - alone) / 2
-        return bends / self.steps / self.steps[:, None]
+            alone = forms[j, j] + forms[k, k]
+            forms[j, k] = forms[k, j] = (4 * self._curvature((moves[j] + moves[k]) / 2, abs(alone) / 4) - alone) / 2
+        return forms / self.steps / self.steps[:, None]
 
 
-def numerical_scores(loglike: Loglike, params: Any, steps: Any = None) -> Array:
+def numerical_scores(loglike: Loglike, params: Values, steps: Values | None = None) -> Array:
     """Differentiate each group's term of a log-likelihood.
 
     Parameters
@@ -130,5 +177,18 @@ def numerical_scores(loglike: Loglike, params: Any, steps: Any = None) -> Array:
     -------
     ndarray
         Groups by parameters.
+
+    References
+    ----------
+    * Ridders, C. J. F. (1982). Accurate computation of F'(x) and F'(x)F''(x). Advances in Engineering Software 4,
+      75-76.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_hdfe as hdfe
+    >>> y = np.array([1.0, 2.0, 6.0])
+    >>> hdfe.numerical_scores(lambda b: y * b[0] - np.exp(b[0]), [np.log(3)]).round(6).tolist()
+    [[-2.0], [-1.0], [3.0]]
     """
     return Terms(loglike, params, steps).scores()

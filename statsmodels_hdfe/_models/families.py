@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 from statsmodels.genmod import families
@@ -35,6 +37,22 @@ class GLMHDFE(HDFEModel[HDFEResults]):
         log or a power link; Poisson or negative binomial with the log link.
     absorb, offset, exposure, freq_weights, var_weights, missing, separation, drop_singletons, demeaning
         As for :class:`PoissonHDFE`.
+
+    References
+    ----------
+    * McCullagh, P. and J. A. Nelder (1989). Generalized Linear Models, 2nd edition. Chapman and Hall.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> x, effects = np.log(data[["value"]]), data[["firm", "year"]]
+    >>> gamma = sm.families.Gamma(sm.families.links.Log())
+    >>> results = hdfe.GLMHDFE(data.invest, x, gamma, absorb=effects).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.495 (0.088)
     """
 
 
@@ -50,6 +68,20 @@ class OLSHDFE(HDFEModel[OLSHDFEResults]):
     **kwargs
         ``absorb``, ``offset``, ``freq_weights``, ``var_weights``, ``missing``, ``drop_singletons`` and ``demeaning``,
         as for :class:`PoissonHDFE`.
+
+    References
+    ----------
+    * Gaure, S. (2013). OLS with multiple high dimensional category variables. Computational Statistics & Data Analysis
+      66, 8-18.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = hdfe.OLSHDFE(data.invest, data[["value", "capital"]], absorb=data.firm).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.110 (0.019)
     """
 
     results_class = OLSHDFEResults
@@ -73,6 +105,22 @@ class NegativeBinomialHDFE(HDFEModel[NegativeBinomialHDFEResults]):
         Where its estimation starts.
     **kwargs
         The keywords of :class:`PoissonHDFE`.
+
+    References
+    ----------
+    * Cameron, A. C. and P. K. Trivedi (2013). Regression Analysis of Count Data, 2nd edition. Cambridge University
+      Press.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> x, effects = np.log(data[["value"]]), data[["firm", "year"]]
+    >>> results = hdfe.NegativeBinomialHDFE(data.invest.round(), x, absorb=effects, alpha=0.1).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.448 (0.079)
     """
 
     results_class = NegativeBinomialHDFEResults
@@ -107,6 +155,16 @@ class NegativeBinomialHDFE(HDFEModel[NegativeBinomialHDFEResults]):
         dispersion = self.problem.estimator.dispersion
         return None if dispersion is None else dispersion.init_theta
 
+    @init_theta.setter
+    def init_theta(self, value: float | None) -> None:
+        if value is not None:
+            check_positive("init_theta", value)
+        dispersion = self.problem.estimator.dispersion
+        if dispersion is not None:
+            self.problem = self.problem.with_estimator(dispersion=replace(dispersion, init_theta=value))
+        elif value is not None:
+            raise HDFEError("init_theta would have no effect, because the dispersion is fixed.")
+
     def fit(self, *args: Any, init_theta: float | None = None, **kwargs: Any) -> NegativeBinomialHDFEResults:  # type: ignore[override]
         """Estimate the model.
 
@@ -120,10 +178,18 @@ class NegativeBinomialHDFE(HDFEModel[NegativeBinomialHDFEResults]):
         Returns
         -------
         NegativeBinomialHDFEResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = smh.negativebinomial("np.round(invest) ~ np.log(value) | firm + year", data)
+        >>> print(f"{model.fit(init_theta=10.0).alpha:.3f}")
+        0.022
         """
         if init_theta is None:
             return super().fit(*args, **kwargs)
-        check_positive("init_theta", init_theta)
-        if self.problem.estimator.dispersion is None:
-            raise HDFEError("init_theta would have no effect, because the dispersion is fixed.")
-        return self.with_problem(self.problem.with_estimator(dispersion=Dispersion(init_theta))).fit(*args, **kwargs)
+        model = copy.copy(self)
+        model.init_theta = init_theta
+        return model.fit(*args, **kwargs)

@@ -43,6 +43,15 @@ def predict(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> model.predict([0.5]).shape
+    (220,)
     """
     check_keywords(unknown, predict)
     eta = profile_prediction(self.problem_at(params), Where(exog, absorb, False, offset, exposure))
@@ -54,7 +63,17 @@ def _scale(model: HDFEModel[Any], params: Values, scale: float | None) -> float:
 
 
 def loglikeobs(self: HDFEModel[Any], params: Values, scale: float | None = None) -> Array:
-    """Each row's term of the profile log-likelihood at ``params``, with the scale estimated unless given."""
+    """Each row's term of the profile log-likelihood at ``params``, with the scale estimated unless given.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> model.loglikeobs([0.5]).shape
+    (220,)
+    """
     mean = self.predict(params)
     if self.problem.estimator.loss.side(np.zeros(1))[0]:
         mean = np.maximum(mean, _LEAST_MEAN)
@@ -62,20 +81,60 @@ def loglikeobs(self: HDFEModel[Any], params: Values, scale: float | None = None)
 
 
 def loglike(self: HDFEModel[Any], params: Values, scale: float | None = None) -> float:
-    """The profile log-likelihood at ``params``, with the scale estimated unless given."""
+    """The profile log-likelihood at ``params``, with the scale estimated unless given.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> model.loglike(model.fit().params) > model.loglike([0.5])
+    True
+    """
     return float(self.loglikeobs(params, scale).sum())
 
 
 def score_obs(self: HDFEModel[Any], params: Values, scale: float | None = None) -> Array:
-    """The derivatives of :meth:`loglikeobs` at a fixed scale, rows by parameters."""
+    """The derivatives of :meth:`loglikeobs` at a fixed scale, rows by parameters.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> model.score_obs([0.5]).shape
+    (220, 1)
+    """
     return self.problem_at(params).score_obs() / _scale(self, params, scale)
 
 
 def score(self: HDFEModel[Any], params: Values, scale: float | None = None) -> Array:
-    """The gradient of :meth:`loglike` at a fixed scale."""
+    """The gradient of :meth:`loglike` at a fixed scale.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> print(f"{model.score([0.5])[0]:.1f}")
+    42.7
+    """
     return self.problem_at(params).score() / _scale(self, params, scale)
 
 
 def hessian(self: HDFEModel[Any], params: Values, scale: float | None = None, observed: bool | None = None) -> Array:
-    """The second derivatives of :meth:`loglike` at a fixed scale; their expectation if ``observed`` is false."""
+    """The second derivatives of :meth:`loglike` at a fixed scale; their expectation if ``observed`` is false.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+    >>> print(f"{model.hessian([0.5])[0, 0]:.1f}")
+    -544.5
+    """
     return self.problem_at(params).hessian(observed is None or observed) / _scale(self, params, scale)

@@ -178,6 +178,15 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         Returns
         -------
         model
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe as hdfe
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = hdfe.PoissonHDFE.from_formula("invest ~ np.log(value) | firm", data, exposure="capital")
+        >>> model.exog_names
+        ['np.log(value)']
         """
         from ..formula._build import from_formula  # That layer is above this one.
 
@@ -245,6 +254,16 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         Returns
         -------
         HDFEResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = smh.ols("invest ~ value + capital | firm", data)
+        >>> results = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+        >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+        0.110 (0.015)
         """
         check_keywords(unknown, HDFEModel.fit, self.fit)
         run = Run(maxiter, tol, disp, FitControl() if control is None else control)

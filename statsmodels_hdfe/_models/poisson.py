@@ -48,6 +48,27 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         How the effects are projected out.
     max_design_size : float
         The most cells of eight bytes that the regressors may need.
+
+    References
+    ----------
+    * Gourieroux, C., A. Monfort and A. Trognon (1984). Pseudo maximum likelihood methods: applications to Poisson
+      models. Econometrica 52, 701-720.
+    * Santos Silva, J. M. C. and S. Tenreyro (2006). The log of gravity. Review of Economics and Statistics 88, 641-658.
+    * Correia, S., P. Guimarães and T. Zylkin (2020). Fast Poisson estimation with high-dimensional fixed effects. Stata
+      Journal 20, 95-115.
+    * Correia, S., P. Guimarães and T. Zylkin (2021). Verifying the existence of maximum likelihood estimates for
+      generalized linear models. arXiv:1903.01633.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> x, effects = np.log(data[["value"]]), data[["firm", "year"]]
+    >>> results = hdfe.PoissonHDFE(data.invest, x, absorb=effects).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.579 (0.104)
     """
 
     results_class = PoissonHDFEResults
@@ -112,6 +133,25 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         Returns
         -------
         PoissonHDFEResults
+
+        References
+        ----------
+        * Newey, W. K. and J. L. Powell (1987). Asymmetric least squares estimation and testing. Econometrica 55,
+          819-847.
+        * Efron, B. (1992). Poisson overdispersion estimates based on the method of asymmetric maximum likelihood.
+          Journal of the American Statistical Association 87, 98-107.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = smh.poisson("invest ~ np.log(value) | firm + year", data)
+        >>> results = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+        >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+        0.579 (0.224)
+        >>> print(f"{model.fit(expectile=0.9).params.iloc[0]:.3f}")
+        0.503
         """
         check_keywords(unknown, self.fit)
         if expectile is not None:

@@ -1,9 +1,12 @@
-"""Marginal effects of the data's variables, differentiated through the formula."""
+"""Marginal effects of the data's variables, differentiated through the formula.
+
+For a variable v that enters the regressors x, d mu / dv = (d mu / d eta) b'(dx / dv), with dx / dv taken numerically.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -23,33 +26,62 @@ from .margin_request import AtExog, Request
 Columns = dict[int, Array]
 
 
+# The step as a share of the variable's range: near the cube root of machine precision, as suits a central difference.
+_RANGE_STEP = 2e-5
+# Where halving that step changes a derivative by more than this share, the column bends on a finer scale,
+_ROUGH = 1e-5
+# as a logarithm does near zero, and the step is this share of the value itself.
+_VALUE_STEP = 1e-5
+# Rows that are enough to see which columns a category moves.
+_PROBE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """The derivative of each column, and the rows on which some column's is in doubt."""
+
+    columns: Columns
+    rough: Array
+
+
+def _differences(columns: Callable[[Array], Columns], x: Array, step: Array, low: float, high: float) -> _Rates:
+    """Richardson's extrapolation of the quotients D at h and h / 2.
+
+    It is D(h/2) + (D(h/2) - D(h)) / 3 for a central difference. At the ends of the range, outside which splines are
+    undefined, the difference is one-sided and its error of the first order, so the divisor is 1.
+    """
+    up, down = step * ((x + step <= high) | (x - step < low)), step * (x - step >= low)
+
+    def quotients(share: float) -> Columns:
+        right, left = x + share * up, x - share * down
+        above, below = columns(right), columns(left)
+        return {j: (above[j] - below[j]) / (right - left) for j in above}
+
+    wide, narrow = quotients(1.0), quotients(0.5)
+    rough = np.any([~(np.abs(narrow[j] - wide[j]) <= _ROUGH * np.abs(narrow[j])) for j in wide], axis=0)
+    return _Rates({j: narrow[j] + (narrow[j] - wide[j]) / np.where(up == down, 3, 1) for j in wide}, rough)
+
+
 def _rates(columns: Callable[[Array], Columns], x: Array, low: float, high: float) -> Columns:
-    """Derivatives of the columns at ``x``. Steps stay within the data's range, outside which splines are undefined."""
-
-    def estimate(step: Array) -> tuple[Columns, Array]:
-        up, down = step * ((x + step <= high) | (x - step < low)), step * (x - step >= low)
-        wide, narrow = (
-            {j: (a - b) / ((x + share * up) - (x - share * down)) for (j, a), b in zip(above.items(), below.values())}
-            for share in (1.0, 0.5)
-            for above, below in [(columns(x + share * up), columns(x - share * down))]
-        )
-        rough = np.any([~(np.abs(narrow[j] - wide[j]) <= 1e-5 * np.abs(narrow[j])) for j in wide], axis=0)
-        return {j: narrow[j] + (narrow[j] - wide[j]) / np.where(up == down, 3, 1) for j in wide}, rough
-
-    step = np.full(len(x), 2e-5 * ((high - low) or 1.0))
-    rates, rough = estimate(step)
-    # A logarithm bends on the scale of x itself.
-    small = rough & (x != 0) & (1e-5 * np.abs(x) < step)
-    if small.any():
-        finer, still = estimate(np.where(small, 1e-5 * np.abs(x), step))
-        rates = {j: np.where(small & (~still | ~np.isfinite(rates[j])), finer[j], rates[j]) for j in rates}
-    return rates
+    """The derivatives of the columns at ``x``, whose range is from ``low`` to ``high``."""
+    step = np.full(len(x), _RANGE_STEP * ((high - low) or 1.0))
+    coarse = _differences(columns, x, step, low, high)
+    retried = coarse.rough & (x != 0) & (_VALUE_STEP * np.abs(x) < step)
+    if not retried.any():
+        return coarse.columns
+    fine = _differences(columns, x, np.where(retried, _VALUE_STEP * np.abs(x), step), low, high)
+    return {
+        j: np.where(retried & (~fine.rough | ~np.isfinite(rate)), fine.columns[j], rate)
+        for j, rate in coarse.columns.items()
+    }
 
 
 class FormulaVariables:
     """The formula's variables on the rows that margins average over, with some of them held at set values."""
 
-    def __init__(self, spec: Specification, frame: Frame, rows: Array, request: Request, atexog: Any, weights: Array):
+    def __init__(
+        self, spec: Specification, frame: Frame, rows: Array, request: Request, atexog: AtExog | None, weights: Array
+    ) -> None:
         if spec.encoder is None:
             raise HDFEError("variables= differentiates through a formula, so it needs a model made by from_formula.")
         self.spec, self.encoder, self.request, self.uses = spec, spec.encoder, request, spec.encoder.variables()
@@ -78,7 +110,7 @@ class FormulaVariables:
                 "only a part of its effect. Use get_margeff() without variables= for that part."
             )
 
-    def _columns(self, points: Points, name: str, value: Any) -> Columns:
+    def _columns(self, points: Points, name: str, value: object) -> Columns:
         """The regressors that depend on ``name``, when it has this value."""
         data = self.observed.iloc[points.rows]
         for variable, setting in {**self.held, name: value}.items():
@@ -93,7 +125,7 @@ class FormulaVariables:
         values = numeric(self.observed[name].iloc[points.rows], name)
         return np.full(len(values), float(self.held[name])) if name in self.held else values
 
-    def _change(self, name: str, settings: Callable[[Points], Sequence[tuple[Any, float]]]) -> Statistic:
+    def _change(self, name: str, settings: Callable[[Points], Sequence[tuple[object, float]]]) -> Statistic:
         def pieces(points: Points) -> list[Piece]:
             base = self._base(points)
             parts = [(base | self._columns(points, name, value), factor) for value, factor in settings(points)]
@@ -116,7 +148,7 @@ class FormulaVariables:
         labels = encode(self.observed[name].iloc[:used])
         levels = labels.levels[np.unique(labels.codes)]
         levels = levels if isinstance(self.observed[name].dtype, pd.CategoricalDtype) else levels[sort_order(levels)]
-        few = Points(np.zeros(0), float, np.arange(0, used, max(used // 200, 1)))
+        few = Points(np.zeros(0), float, np.arange(0, used, max(used // _PROBE_ROWS, 1)))
         if not all(self.uses[name]) or len(levels) > len(self._columns(few, name, levels[0])) + 1:
             raise HDFEError(
                 f"{name!r} enters through a category that does not separate its values, or both as a number and as a "

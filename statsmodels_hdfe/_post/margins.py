@@ -35,6 +35,16 @@ class Margins(Saved, DiscreteMargins):
         What each effect is of.
     results : HDFEResults
         The fit.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> margins = results.get_margeff()
+    >>> margins.names, margins.margeff.round(1).tolist()
+    (['np.log(value)'], [77.1])
     """
 
     def __init__(self, results: HDFEResults, options: dict[str, str], record: Estimates) -> None:
@@ -64,17 +74,51 @@ class Margins(Saved, DiscreteMargins):
         return 2 * stats.norm.sf(np.abs(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Lower and upper limits at the level ``1 - alpha``, a row for each effect."""
+        """Lower and upper limits at the level ``1 - alpha``, a row for each effect.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> margins = results.get_margeff()
+        >>> margins.conf_int().round(1).tolist()
+        [[50.5, 103.8]]
+        """
         check_fraction("alpha", alpha)
         return self.margeff_se[:, None] * stats.norm.ppf([alpha / 2, 1 - alpha / 2]) + self.margeff[:, None]
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> None:
-        """Replace these effects with those for other arguments of the results' ``get_margeff``."""
+        """Replace these effects with those for other arguments of the results' ``get_margeff``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> margins = results.get_margeff()
+        >>> margins.get_margeff(method="eydx")
+        >>> print(f"{margins.margeff[0]:.3f}")
+        0.579
+        """
         other = self.results.get_margeff(*args, **kwargs)
         Margins.__init__(self, other.results, other.margeff_options, other.record)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their tests and intervals, under statsmodels' column names."""
+        """The effects with their tests and intervals, under statsmodels' column names.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> margins = results.get_margeff()
+        >>> margins.summary_frame().columns.tolist()
+        ['dy/dx', 'Std. Err.', 'z', 'Pr(>|z|)', 'Conf. Int. Low', 'Cont. Int. Hi.']
+        """
         tests = self.tvalues, self.pvalues, self.conf_int(alpha)
         columns = [
             _NAMES[self.margeff_options["method"]],
@@ -87,7 +131,18 @@ class Margins(Saved, DiscreteMargins):
         return pd.DataFrame(np.column_stack([self.margeff, self.margeff_se, *tests]), self.names, columns)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects as a table, with intervals at the level ``1 - alpha``."""
+        """The effects as a table, with intervals at the level ``1 - alpha``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> margins = results.get_margeff()
+        >>> print(margins.summary().tables[0].title)
+        PoissonHDFE Marginal Effects
+        """
         model, options = self.results.model, self.margeff_options
         left = [("Dep. Variable:", model.endog_names), ("Method:", options["method"]), ("At:", options["at"])]
         right = [("Covariance Type:", self.results.cov_type), ("Rows:", options["sample"])]

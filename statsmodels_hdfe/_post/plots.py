@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import HDFEError, import_extra, suggest
 
-# Up to this many levels are shown one by one.
-_NAMED_LEVELS = 30
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Up to this many levels are shown one by one, and up to this many numeric positions each get a tick.
+_NAMED_LEVELS, _TICKED_POSITIONS = 30, 15
+# Tick labels with more characters than this in all would overlap on a panel, and are turned.
+_AXIS_CHARACTERS = 45
+# A histogram has the square root of the number of levels as its bins, within these bounds.
+_BINS = (10, 60)
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     """A label that matplotlib does not read as mathematics."""
     return (":".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
 
 
-def _axes(ax: Any, count: int) -> list[Any]:
+def _axes(ax: Any, count: int) -> list[Axes]:
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         return list(
@@ -31,13 +39,15 @@ def _axes(ax: Any, count: int) -> list[Any]:
     return list(np.ravel(ax))
 
 
-def _ticks(ax: Any, places: Sequence[Any], labels: Sequence[Any]) -> None:
+def _ticks(ax: Axes, places: Sequence[float], labels: Sequence[object]) -> None:
     texts = [_text(label) for label in labels]
-    crowded = sum(len(text) + 2 for text in texts) > 45
+    crowded = sum(len(text) + 2 for text in texts) > _AXIS_CHARACTERS
     ax.set_xticks(places, texts, rotation=90 * crowded)
 
 
-def plot_coefficients(table: pd.DataFrame, names: Any, reference: Any, eform: bool, alpha: float, ax: Any) -> Any:
+def plot_coefficients(
+    table: pd.DataFrame, names: Any, reference: object, eform: bool, alpha: float, ax: Axes | None
+) -> Figure:
     """Points and intervals from a frame of estimates and limits by name."""
     if isinstance(names, str):
         chosen = {name: name for name in table.index if names in str(name)}
@@ -61,14 +71,16 @@ def plot_coefficients(table: pd.DataFrame, names: Any, reference: Any, eform: bo
     ax.errorbar(places[: len(chosen)], middle, [middle - low, high - middle], fmt="o", capsize=3)
     if reference is not None:
         ax.plot(places[-1], float(eform), "o", color="0.3", markerfacecolor="white")
-    if not numeric or len(labels) <= 15:
+    if not numeric or len(labels) <= _TICKED_POSITIONS:
         _ticks(ax, list(places), [f"{label:g}" for label in labels] if numeric else labels)
     ax.margins(x=0.5 / len(labels))
     ax.set_ylabel(f"{'exp(coefficient)' if eform else 'Coefficient'} and {100 * (1 - alpha):g}% interval")
     return ax.figure
 
 
-def plot_fixed_effects(effects: Mapping[str, pd.Series], names: Any, ax: Any) -> Any:
+def plot_fixed_effects(
+    effects: Mapping[str, pd.Series], names: str | Sequence[str] | None, ax: Axes | Sequence[Axes] | None
+) -> Figure:
     """A panel for each effect: its levels if they are few, and else a histogram."""
     names = list(effects) if names is None else [names] if isinstance(names, str) else list(names)
     if not names:
@@ -83,7 +95,7 @@ def plot_fixed_effects(effects: Mapping[str, pd.Series], names: Any, ax: Any) ->
             _ticks(panel, range(len(values)), list(values.index))
             panel.set_ylabel("Effect")
         else:
-            panel.hist(values.to_numpy(), bins=int(np.clip(np.sqrt(len(values)), 10, 60)))
+            panel.hist(values.to_numpy(), bins=int(np.clip(np.sqrt(len(values)), *_BINS)))
             panel.set(xlabel="Effect", ylabel="Levels")
         panel.set_title(f"{_text(name)} ({len(values):,} levels)")
     return axes[0].figure

@@ -161,6 +161,16 @@ class Prediction(Saved):
         Their standard errors and variances.
     row_labels : Index or None
         The rows' labels.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> prediction = results.get_prediction(data.head(1))
+    >>> print(f"{prediction.predicted[0]:.1f} ({prediction.se[0]:.1f})")
+    311.3 (11.1)
     """
 
     def __init__(self, record: Predicted, row_labels: pd.Index | Sequence[Name] | None) -> None:
@@ -184,6 +194,16 @@ class Prediction(Saved):
         -------
         ndarray
             Lower and upper limits, a row for each prediction.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> prediction = results.get_prediction(data.head(1))
+        >>> prediction.conf_int().round(1).tolist()
+        [[290.2, 333.9]]
         """
         check_fraction("alpha", alpha)
         if method not in ("endpoint", "delta"):
@@ -195,7 +215,18 @@ class Prediction(Saved):
         return np.sort(record.loss.mean(record.value[:, None] + np.sqrt(record.variance)[:, None] * quantiles), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions, their standard errors and their intervals at the level ``1 - alpha``."""
+        """The predictions, their standard errors and their intervals at the level ``1 - alpha``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> prediction = results.get_prediction(data.head(1))
+        >>> prediction.summary_frame().columns.tolist()
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         names = names if self.record.column == "mean" else ["predicted", "se", "ci_lower", "ci_upper"]
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha=alpha)])

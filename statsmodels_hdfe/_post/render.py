@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import itertools
 from collections.abc import Callable, Container, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,10 @@ from .._arguments import FloatFormat, Name
 from .._saved import Saved
 from ..exceptions import HDFEError
 
+#: The width of statsmodels' own summaries.
 WIDTH = 78
+# From this size on, fixed decimals would overflow a column.
+_LARGE = 1e6
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -24,16 +26,16 @@ _LATEX = str.maketrans(
 )
 
 
-def latex(text: Any) -> str:
+def latex(text: object) -> str:
     """``text`` as LaTeX that prints it."""
     return str(text).strip().translate(_LATEX)
 
 
-def _html(text: Any) -> str:
+def _html(text: object) -> str:
     return html.escape(str(text).strip(), quote=False)
 
 
-def html_table(rows: Sequence[Sequence[Any]], header: bool, title: str | None = None) -> str:
+def html_table(rows: Sequence[Sequence[object]], header: bool, title: str | None = None) -> str:
     """Rows whose first cell is a label."""
     lines = ['<table class="simpletable">', *([f"<caption>{_html(title)}</caption>"] if title else [])]
     for r, row in enumerate(rows):
@@ -42,7 +44,7 @@ def html_table(rows: Sequence[Sequence[Any]], header: bool, title: str | None = 
     return "\n".join([*lines, "</table>"])
 
 
-def latex_table(rows: Sequence[Sequence[Any]], header: bool, align: str | None = None) -> str:
+def latex_table(rows: Sequence[Sequence[object]], header: bool, align: str | None = None) -> str:
     """Rows whose first cell is a label."""
     lines = [" & ".join(map(latex, row)) + r" \\" for row in rows]
     lines[1:1] = [r"\hline"] * header
@@ -75,11 +77,11 @@ class Table(SimpleTable):
     # A list cannot be copied by its attributes, so a copy is made as a file is.
     __getstate__, __reduce_ex__ = Saved.__getstate__, Saved.__reduce_ex__
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **_: object) -> str:
         """The table as HTML."""
         return html_table(self.cells, self.header, self.title)
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         """The table as LaTeX."""
         table = latex_table(self.cells, self.header, self.align)
         return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
@@ -134,13 +136,14 @@ class Summary2(Saved, summary2.Summary):
         return "\n".join([*head, body, r"\end{table}"])
 
 
-def formatter(float_format: Any, digits: int = 4) -> Callable[[float], str]:
+def formatter(float_format: FloatFormat | None, digits: int = 4) -> Callable[[float], str]:
     """A function from "%.3f", "{:,.3f}" or a function. By default fixed decimals, unless they would hide the number."""
     if float_format is None:
-        return lambda v: f"{v:.{digits}f}" if v == 0 or 10.0 ** (1 - digits) <= abs(v) < 1e6 else f"{v:.3g}"
-    chosen = float_format
+        return lambda v: f"{v:.{digits}f}" if v == 0 or 10.0 ** (1 - digits) <= abs(v) < _LARGE else f"{v:.3g}"
     if isinstance(float_format, str):
-        chosen = float_format.format if "{" in float_format else float_format.__mod__
+        chosen: Callable[[float], str] = float_format.format if "{" in float_format else float_format.__mod__
+    else:
+        chosen = float_format
     try:
         chosen(1.0)
     except (TypeError, ValueError, KeyError, IndexError) as error:
@@ -150,7 +153,7 @@ def formatter(float_format: Any, digits: int = 4) -> Callable[[float], str]:
     return chosen
 
 
-def two_column_table(left: Sequence[tuple[str, Any]], right: Sequence[tuple[str, Any]], title: str) -> Table:
+def two_column_table(left: Sequence[tuple[str, object]], right: Sequence[tuple[str, object]], title: str) -> Table:
     """Labelled values in two columns."""
     pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
     return Table([[a, str(x), " " + b, str(y)] for (a, x), (b, y) in pairs], False, title, "lrlr")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.discrete.discrete_margins import DiscreteMargins
 
-from .._arguments import FloatFormat
+from .._arguments import FloatFormat, Values
 from .._estimation.record import Fit
 from .._saved import Saved
 from ..exceptions import HDFEError, check_keywords, suggest
@@ -17,6 +18,25 @@ from .render import Summary2, formatter
 
 if TYPE_CHECKING:
     from .._results.results import HDFEResults
+
+# A p-value gets a star for each of these that it is below, as in statsmodels.
+_STARS = (0.1, 0.05, 0.01)
+
+
+class Fitted(Protocol):
+    """The results of any statsmodels model."""
+
+    @property
+    def params(self) -> Values:
+        """The estimates."""
+
+    @property
+    def bse(self) -> Values:
+        """Their standard errors."""
+
+
+#: What a table has a column for.
+Column: TypeAlias = Fitted | DiscreteMargins
 
 
 def _fit(item: Any) -> Any:
@@ -41,7 +61,7 @@ def _effects(item: Any) -> list[str]:
 
 
 def effect_rows(
-    results: Sequence[Any], labels: Mapping[str, str] | None = None, present: str = "Yes", absent: str = ""
+    results: Sequence[Column], labels: Mapping[str, str] | None = None, present: str = "Yes", absent: str = ""
 ) -> dict[str, list[str]]:
     """A row for each absorbed effect, for tables such as stargazer's ``add_line``.
 
@@ -58,6 +78,16 @@ def effect_rows(
     -------
     dict
         From each label to an entry for each fit.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> fits = [smh.poisson(f"invest ~ np.log(value) | {fe}", data).fit() for fe in ("firm", "firm + year")]
+    >>> hdfe.effect_rows(fits)
+    {'firm FE': ['Yes', 'Yes'], 'year FE': ['', 'Yes']}
     """
     absorbed, labels = [_effects(item) for item in results], labels or {}
     names = dict.fromkeys(name for effects in absorbed for name in effects)
@@ -87,7 +117,7 @@ def _info(
 
 
 def summary_col(
-    results: Any,
+    results: Column | Sequence[Column],
     float_format: FloatFormat = "%.4f",
     model_names: Sequence[str] = (),
     stars: bool = True,
@@ -98,7 +128,7 @@ def summary_col(
     effect_labels: Mapping[str, str] | None = None,
     fe_present: str = "Yes",
     fe_absent: str = "",
-    **unknown: Any,
+    **unknown: object,
 ) -> Summary2:
     """statsmodels' table of several fits, with rows for the absorbed effects, N, log-likelihood and clusters.
 
@@ -129,6 +159,22 @@ def summary_col(
     -------
     statsmodels.iolib.summary2.Summary
         It prints as text, and has ``as_latex`` and ``as_html``. ``tables[0]`` is the frame.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> fits = [smh.poisson(f"invest ~ np.log(value) | {fe}", data).fit() for fe in ("firm", "firm + year")]
+    >>> print(hdfe.summary_col(fits, float_format="%.2f", model_names=["(1)", "(2)"]).tables[0])
+                         (1)       (2)
+    np.log(value)    1.19***   0.58***
+                      (0.17)    (0.10)
+    firm FE              Yes       Yes
+    year FE                        Yes
+    N                    220       220
+    Log-likelihood  -2120.90  -1034.17
     """
     check_keywords(unknown, summary_col)
     items, number = list(results) if isinstance(results, list | tuple) else [results], formatter(float_format)
@@ -145,7 +191,7 @@ def summary_col(
     rows: list[tuple[str, list[str]]] = []
     for name in dict.fromkeys([*regressor_order, *([] if drop_omitted else names)]):
         cells = [frame.loc[name] if name in frame.index else None for frame in frames]
-        marks = ["" if c is None else "*" * sum(stars and c.p < level for level in (0.1, 0.05, 0.01)) for c in cells]
+        marks = ["" if c is None else "*" * sum(stars and c.p < level for level in _STARS) for c in cells]
         rows.append((str(name), ["" if c is None else number(c.b) + mark for c, mark in zip(cells, marks)]))
         rows.append(("", ["" if c is None else f"({number(c.se)})" for c in cells]))
     rows += effect_rows(items, effect_labels, fe_present, fe_absent).items()

@@ -10,11 +10,31 @@ from .results import HDFEResults
 
 
 class PoissonHDFEResults(HDFEResults):
-    """The results of :class:`PoissonHDFE`. :class:`HDFEResults` documents the members."""
+    """The results of :class:`PoissonHDFE`. :class:`HDFEResults` documents the members.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> print(f"{results.prsquared:.3f}")
+    0.957
+    """
 
 
 class OLSHDFEResults(HDFEResults):
-    """The results of :class:`OLSHDFE`: those of :class:`HDFEResults`, and a linear model's measures of fit."""
+    """The results of :class:`OLSHDFE`: those of :class:`HDFEResults`, and a linear model's measures of fit.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.ols("invest ~ value + capital | firm", data).fit()
+    >>> print(f"{results.rsquared_within:.3f}")
+    0.767
+    """
 
     @property
     def resid(self) -> Array:
@@ -63,7 +83,17 @@ class OLSHDFEResults(HDFEResults):
 
 
 class NegativeBinomialHDFEResults(HDFEResults):
-    """The results of :class:`NegativeBinomialHDFE`: those of :class:`HDFEResults`, and the dispersion."""
+    """The results of :class:`NegativeBinomialHDFE`: those of :class:`HDFEResults`, and the dispersion.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.negativebinomial("np.round(invest) ~ np.log(value) | firm + year", data).fit()
+    >>> print(f"{results.theta:.1f}")
+    45.3
+    """
 
     @property
     def alpha(self) -> float:

@@ -41,6 +41,20 @@ def wald_test(
 
     The statistic is (Rb - q)' (R V R')⁻¹ (Rb - q). Each constraint is first divided by its standard error, so that
     statsmodels' pseudo-inverse does not take a small one for zero.
+
+    References
+    ----------
+    * Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, 2nd edition. MIT Press.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> test = results.wald_test("np.log(value) = 0.5")
+    >>> print(f"{test.pvalue:.3f}")
+    0.450
     """
     if invcov is None:
         constraint = patsy.DesignInfo([str(name) for name in self.model.exog_names]).linear_constraint(r_matrix)
@@ -88,7 +102,18 @@ def wald_test_terms(
     combine_terms: Sequence[str] | None = None,
     scalar: bool = True,
 ) -> WaldTestResults:
-    """A Wald test for each term's estimated slopes, with the arguments and results of statsmodels'."""
+    """A Wald test for each term's estimated slopes, with the arguments and results of statsmodels'.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> data["era"] = (data.year - 1935) // 7
+    >>> results = smh.poisson("invest ~ np.log(value) + C(era) | firm", data).fit()
+    >>> results.wald_test_terms().table.df_constraint.to_dict()
+    {'C(era)': 2, 'np.log(value)': 1}
+    """
     terms = _terms(self.record.sample)
     tests: list[tuple[str, Constraints]] = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
     for text in combine_terms or ():
@@ -110,7 +135,18 @@ def t_test_pairwise(
     alpha: float = 0.05,
     factor_labels: Sequence[str] | None = None,
 ) -> MultiCompResult:
-    """Compare all pairs of a categorical term's levels, with the arguments and results of statsmodels'."""
+    """Compare all pairs of a categorical term's levels, with the arguments and results of statsmodels'.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> data["era"] = (data.year - 1935) // 7
+    >>> results = smh.poisson("invest ~ np.log(value) + C(era) | firm", data).fit()
+    >>> results.t_test_pairwise("C(era)").result_frame.coef.round(2).to_dict()
+    {'1.0-0.0': 0.32, '2.0-0.0': 0.6, '2.0-1.0': 0.28}
+    """
     sample = self.record.sample
     if sample.spec.encoder is None:
         raise HDFEError("t_test_pairwise needs a model made by from_formula. Use t_test.")

@@ -55,6 +55,19 @@ def summary(
     -------
     statsmodels.iolib.summary.Summary
         It prints as text, and has ``as_latex`` and ``as_html``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> print(results.summary(float_format="%.2f").tables[1])
+    ==============================================================================
+                             coef    std err        z    P>|z|    [0.025    0.975]
+    ------------------------------------------------------------------------------
+    np.log(value)            0.58       0.10    5.558    0.000      0.37      0.78
+    ------------------------------------------------------------------------------
     """
     check_keywords(unknown, summary)
     style = summaries.Style(yname, xname, title, alpha, eform, float_format, show_ci, show_omitted)
@@ -74,14 +87,34 @@ def summary2(
     show_omitted: bool = False,
     **unknown: object,
 ) -> Summary2:
-    """As :meth:`summary`, in statsmodels' second form, whose tables are frames."""
+    """As :meth:`summary`, in statsmodels' second form, whose tables are frames.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> results.summary2().tables[1].columns.tolist()
+    ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
+    """
     check_keywords(unknown, summary2)
     style = summaries.Style(yname, xname, title, alpha, eform, float_format, show_ci, show_omitted)
     return summaries.summary2(self, style)
 
 
 def to_maketables(self: HDFEResults) -> MakeTablesAdapter:
-    """These results in the form in which ``maketables.ETable`` shows the absorbed effects."""
+    """These results in the form in which ``maketables.ETable`` shows the absorbed effects.
+
+    Examples
+    --------
+    >>> import maketables
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> table = maketables.ETable([results.to_maketables()])
+    """
     return MakeTablesAdapter.of(self)
 
 
@@ -113,6 +146,15 @@ def plot_coefficients(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> data["era"] = (data.year - 1935) // 7
+    >>> results = smh.poisson("invest ~ np.log(value) + C(era) | firm", data).fit()
+    >>> figure = results.plot_coefficients("era", reference=0)
     """
     check_fraction("alpha", alpha)
     table = pd.DataFrame(np.column_stack([self.params, self.conf_int(alpha)]), self.model.exog_names)
@@ -134,5 +176,13 @@ def plot_fixed_effects(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> figure = results.plot_fixed_effects("year")
     """
     return plots.plot_fixed_effects(self.fixed_effects, names, ax)

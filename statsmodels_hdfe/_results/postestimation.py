@@ -58,6 +58,16 @@ def predict(
     Returns
     -------
     Series or ndarray
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> new = {"value": [500.0, 1000.0], "firm": ["IBM", "IBM"], "year": [1950, 1950]}
+    >>> results.predict(new).round(1).tolist()
+    [64.8, 96.8]
     """
     check_keywords(unknown, predict)
     found = prediction.linear_prediction(self.record, Where(exog, absorb, transform, offset, exposure))
@@ -99,6 +109,20 @@ def get_prediction(
     Returns
     -------
     Prediction
+
+    References
+    ----------
+    * Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, 2nd edition. MIT Press.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> average = results.get_prediction(data[data.year == 1950], average=True)
+    >>> print(f"{average.predicted[0]:.1f} ({average.se[0]:.1f})")
+    137.8 (3.3)
     """
     check_keywords(unknown, get_prediction)
     where = Where(exog, absorb, transform, offset, exposure)
@@ -116,7 +140,17 @@ def get_distribution(
     *,
     absorb: Groups | None = None,
 ) -> Any:
-    """The family's distribution at the means of :meth:`predict`, as a frozen SciPy distribution."""
+    """The family's distribution at the means of :meth:`predict`, as a frozen SciPy distribution.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> results.get_distribution(data.head(1)).ppf([0.05, 0.95]).tolist()
+    [283.0, 341.0]
+    """
     mean = np.asarray(self.predict(exog, offset=offset, exposure=exposure, absorb=absorb))
     trials = {"n_trials": n_trials} if np.any(n_trials != 1) else {}
     return self.family.get_distribution(mean, self.scale, var_weights=var_weights, **trials)
@@ -154,6 +188,20 @@ def get_margeff(
     Returns
     -------
     Margins
+
+    References
+    ----------
+    * Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, 2nd edition. MIT Press.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> margins = results.get_margeff(variables="value")
+    >>> print(f"{margins.margeff[0]:.4f} ({margins.margeff_se[0]:.4f})")
+    0.0832 (0.0145)
     """
     check_keywords(unknown, get_margeff)
     request = Request(str(at).lower(), str(method).lower(), dummy, count, sample)
@@ -173,6 +221,20 @@ def numerical_scores(self: HDFEResults, groups: Groups | None = None) -> Table:
     -------
     DataFrame or ndarray
         Rows, or sorted groups, by parameters.
+
+    References
+    ----------
+    * Ridders, C. J. F. (1982). Accurate computation of F'(x) and F'(x)F''(x). Advances in Engineering Software 4,
+      75-76.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> results.numerical_scores(groups="firm").shape
+    (11, 1)
     """
     sample = self.record.sample
     labels, ways = sample.rows.labels, [] if groups is None else Lookup.of(sample).ways(groups)
@@ -183,5 +245,19 @@ def numerical_scores(self: HDFEResults, groups: Groups | None = None) -> Table:
 
 
 def get_hat_matrix_diag(self: HDFEResults, observed: bool = True) -> Array:
-    """Each row's leverage, the effects included, under the ``observed`` or else the expected information."""
+    """Each row's leverage, the effects included, under the ``observed`` or else the expected information.
+
+    References
+    ----------
+    * McCullagh, P. and J. A. Nelder (1989). Generalized Linear Models, 2nd edition. Chapman and Hall.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> print(f"{results.get_hat_matrix_diag().sum():.1f}")
+    31.0
+    """
     return leverage(solution_under(self.record, observed))

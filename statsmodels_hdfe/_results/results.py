@@ -56,6 +56,19 @@ class HDFEResults(Saved, GLMResults):
         The number of clusters in each way.
     expectile : float or None
         The expectile that was fitted.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.579 (0.104)
+    >>> results.nobs, results.converged
+    (220, True)
+    >>> list(results.fixed_effects)
+    ['firm', 'year']
     """
 
     model: HDFEModel[Any]
@@ -120,7 +133,20 @@ class HDFEResults(Saved, GLMResults):
     plot_ceres_residuals = unsupported("plot_ceres_residuals", "Use plot_partial_residuals.")
 
     def remove_data(self) -> None:
-        """Free everything that has a value for each row. Summaries, tests, effects and prediction still work."""
+        """Free everything that has a value for each row. Summaries, tests, effects and prediction still work.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> results.remove_data()
+        >>> results.model.exog is None
+        True
+        >>> print(f"{results.predict(data.head(1)).iloc[0]:.1f}")
+        311.3
+        """
         if self.record.sample.stored is not None:
             record = without_rows(self.record, _REMOVED)
             inference = replace(self.inference.without_rows(), use_t=self.use_t)
@@ -145,6 +171,35 @@ class HDFEResults(Saved, GLMResults):
         Returns
         -------
         HDFEResults
+
+        References
+        ----------
+        * White, H. (1980). A heteroskedasticity-consistent covariance matrix estimator and a direct test for
+          heteroskedasticity. Econometrica 48, 817-838.
+        * MacKinnon, J. G. and H. White (1985). Some heteroskedasticity-consistent covariance matrix estimators with
+          improved finite sample properties. Journal of Econometrics 29, 305-325.
+        * Liang, K.-Y. and S. L. Zeger (1986). Longitudinal data analysis using generalized linear models. Biometrika
+          73, 13-22.
+        * Cameron, A. C., J. B. Gelbach and D. L. Miller (2011). Robust inference with multiway clustering. Journal of
+          Business & Economic Statistics 29, 238-249.
+        * Aronow, P. M., C. Samii and V. A. Assenova (2015). Cluster-robust variance estimation for dyadic data.
+          Political Analysis 23, 564-577.
+        * Newey, W. K. and K. D. West (1987). A simple, positive semi-definite, heteroskedasticity and autocorrelation
+          consistent covariance matrix. Econometrica 55, 703-708.
+        * Driscoll, J. C. and A. C. Kraay (1998). Consistent covariance matrix estimation with spatially dependent panel
+          data. Review of Economics and Statistics 80, 549-560.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> clustered = results.get_robustcov_results("cluster", groups="firm + year")
+        >>> clustered.clusters
+        {'firm': 11, 'year': 20}
+        >>> print(f"{clustered.bse.iloc[0]:.3f}")
+        0.209
         """
         record = self.record
         request = parse_request(cov_type, cov_kwds, record.sample.spec.clusters, self.model.default_small_sample)
@@ -160,7 +215,17 @@ class HDFEResults(Saved, GLMResults):
         return self.params / np.where(self.bse > 0, self.bse, np.nan)
 
     def conf_int(self, alpha: float = 0.05) -> Table:
-        """Lower and upper limits at the level ``1 - alpha``, a row for each slope."""
+        """Lower and upper limits at the level ``1 - alpha``, a row for each slope.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> results.conf_int(alpha=0.1).round(3).values.tolist()
+        [[0.407, 0.75]]
+        """
         return np.reshape(super().conf_int(alpha), (-1, 2))
 
     @property
@@ -244,6 +309,20 @@ class HDFEResults(Saved, GLMResults):
 
         The first effect carries the constant. Each later one is zero at the first level, in sorted order, of each
         connected component that it forms with an earlier one.
+
+        References
+        ----------
+        * Abowd, J. M., R. H. Creecy and F. Kramarz (2002). Computing person and firm effects using linked longitudinal
+          employer-employee data. Technical Paper 2002-06, U.S. Census Bureau.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> results.fixed_effects["year"].head(3).round(2).tolist()
+        [0.0, 0.12, 0.18]
         """
         return effects.as_series(effects.estimated(self.record), self.record.sample.spec)
 
@@ -285,7 +364,17 @@ class HDFEResults(Saved, GLMResults):
         return statistics.log_likelihood(self.record)
 
     def llf_scaled(self, scale: float | None = None) -> float:
-        """The log-likelihood at this scale; by default :attr:`llf`."""
+        """The log-likelihood at this scale; by default :attr:`llf`.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> results.llf_scaled() == results.llf
+        True
+        """
         return statistics.log_likelihood(self.record, scale)
 
     @property
@@ -309,7 +398,17 @@ class HDFEResults(Saved, GLMResults):
         return self.pseudo_rsquared("mcf")
 
     def pseudo_rsquared(self, kind: Literal["cs", "mcf"] = "cs") -> float:
-        """Cox and Snell's pseudo R², 1 - exp(2 (llnull - llf) / N), or McFadden's, 1 - llf / llnull."""
+        """Cox and Snell's pseudo R², 1 - exp(2 (llnull - llf) / N), or McFadden's, 1 - llf / llnull.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> print(f"{results.pseudo_rsquared('mcf'):.3f}")
+        0.957
+        """
         if kind.lower().startswith("mcf"):
             return 1 - self.llf / self.llnull
         if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
@@ -319,7 +418,17 @@ class HDFEResults(Saved, GLMResults):
     def info_criteria(
         self, crit: Literal["aic", "bic", "qaic"], scale: float | None = None, dk_params: int = 0
     ) -> float:
-        """``"aic"``, ``"bic"``, or ``"qaic"`` at ``scale``, counting the effects and ``dk_params`` more parameters."""
+        """``"aic"``, ``"bic"``, or ``"qaic"`` at ``scale``, counting the effects and ``dk_params`` more parameters.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> print(f"{results.info_criteria('aic'):.1f}")
+        2130.3
+        """
         if crit.lower() not in ("aic", "bic", "qaic") or (scale is None) == (crit.lower() == "qaic"):
             raise HDFEError(f"crit must be 'aic' or 'bic', or 'qaic' with a scale; got {crit!r} and scale={scale!r}.")
         return super().info_criteria(crit, scale, dk_params + (self.record.estimator.dispersion is not None))
@@ -339,7 +448,7 @@ def _with_length(model: HDFEModel[Any]) -> HDFEModel[Any]:
     if model.endog is not None:
         return model
     lent = copy.copy(model)
-    lent.endog = np.broadcast_to(np.nan, model.nobs)
+    lent.endog = lent.n_trials = np.broadcast_to(np.nan, model.nobs)
     return lent
 
 

@@ -50,6 +50,20 @@ class SeparationResults(Saved):
         Whether they ran to their end. For ``"exact"``, that proves that no other row is separated.
     relu_log : DataFrame
         For each ReLU iteration the positive and negative fitted values, the least one, and the squared residuals.
+
+    References
+    ----------
+    * Correia, S., P. Guimarães and T. Zylkin (2021). Verifying the existence of maximum likelihood estimates for
+      generalized linear models. arXiv:1903.01633.
+
+    Examples
+    --------
+    >>> import statsmodels_hdfe as hdfe
+    >>> found = hdfe.find_separation([0, 0, 1, 3, 0, 2], absorb=["a", "a", "b", "b", "c", "c"])
+    >>> found.decided
+    True
+    >>> (found.certificate > 0).tolist()
+    [True, True, False, False, False, False]
     """
 
     def __init__(self, record: Findings) -> None:
@@ -101,7 +115,17 @@ class SeparationResults(Saved):
         )
 
     def summary(self) -> Summary:
-        """What was found, with the regressors and effects that the certificate needs."""
+        """What was found, with the regressors and effects that the certificate needs.
+
+        Examples
+        --------
+        >>> import statsmodels_hdfe as hdfe
+        >>> found = hdfe.find_separation([0, 0, 1, 3, 0, 2], absorb=["a", "a", "b", "b", "c", "c"])
+        >>> print(found.summary().extra_txt)
+        Regressors responsible: none.
+        Effects responsible: effect1.
+        It is proved that no other row is separated.
+        """
         count, notes = int((self.record.rows.status == SEPARATED).sum()), []
         left = [("Methods:", ", ".join(self.methods) or "none"), ("Rows Checked:", len(self.record.rows.screened))]
         right: list[tuple[str, object]] = [("Separated Rows:", count)]

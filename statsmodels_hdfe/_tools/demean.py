@@ -32,6 +32,15 @@ class DemeanResults(Saved):
         The iterations that each column took.
     converged : bool
         Whether all met the tolerance.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe as hdfe
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> within = hdfe.demean(data[["invest", "value"]], data[["firm", "year"]])
+    >>> within.values.shape, within.converged
+    ((220, 2), True)
     """
 
     values: Table | pd.Series
@@ -61,6 +70,17 @@ def demean(
     Returns
     -------
     DemeanResults
+
+    References
+    ----------
+    * Gaure, S. (2013). OLS with multiple high dimensional category variables. Computational Statistics & Data Analysis
+      66, 8-18.
+
+    Examples
+    --------
+    >>> import statsmodels_hdfe as hdfe
+    >>> hdfe.demean([1.0, 3.0, 10.0, 20.0], absorb=["a", "a", "b", "b"]).values.round(6).tolist()
+    [-1.0, 1.0, -5.0, 5.0]
     """
     given, settings = to_pandas(values), Demeaning() if demeaning is None else demeaning
     if not isinstance(settings, Demeaning):

@@ -46,6 +46,20 @@ def find_separation(
     Returns
     -------
     SeparationResults
+
+    References
+    ----------
+    * Santos Silva, J. M. C. and S. Tenreyro (2010). On the existence of the maximum likelihood estimates in Poisson
+      regression. Economics Letters 107, 310-312.
+    * Correia, S., P. Guimarães and T. Zylkin (2021). Verifying the existence of maximum likelihood estimates for
+      generalized linear models. arXiv:1903.01633.
+
+    Examples
+    --------
+    >>> import statsmodels_hdfe as hdfe
+    >>> found = hdfe.find_separation([0, 0, 1, 3, 0, 2], absorb=["a", "a", "b", "b", "c", "c"])
+    >>> found.separated.tolist()
+    [True, True, False, False, False, False]
     """
     check_keywords(unknown, find_separation)
     settings, loss = Separation.of(separation), Poisson()

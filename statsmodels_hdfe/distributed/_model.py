@@ -139,6 +139,16 @@ class DistributedPoisson:
         The separation check.
     demeaning : Demeaning, optional
         The tolerances and the cap of the default method.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import statsmodels.api as sm
+    >>> from statsmodels_hdfe import distributed
+    >>> frame = dd.from_pandas(sm.datasets.grunfeld.load_pandas().data, npartitions=2)
+    >>> results = distributed.poisson("invest ~ np.log(value) | firm + year", frame).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.579 (0.104)
     """
 
     def __init__(

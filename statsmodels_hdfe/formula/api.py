@@ -3,51 +3,284 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
+import patsy
 from statsmodels.genmod import families
 
-from .._arguments import Data, Values
+from .._arguments import Data, Groups, Missing, SeparationLike, Values
 from .._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
 from .._models.poisson import PoissonHDFE
+from ..settings import Demeaning
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 __all__ = ["glm", "logit", "negativebinomial", "ols", "poisson", "probit"]
 
-poisson = PoissonHDFE.from_formula
-glm = GLMHDFE.from_formula
-ols = OLSHDFE.from_formula
-negativebinomial = NegativeBinomialHDFE.from_formula
+
+class Keywords(TypedDict, total=False):
+    """The keywords of every function here, for editors and type checkers."""
+
+    absorb: Groups | None
+    offset: Values | None
+    exposure: Values | None
+    freq_weights: Values | None
+    var_weights: Values | None
+    missing: Missing
+    separation: SeparationLike
+    drop_singletons: bool
+    demeaning: Demeaning | None
+    eval_env: int | dict[str, Any] | patsy.EvalEnvironment
+    max_design_size: float
+
+
+class GLMKeywords(Keywords, total=False):
+    """Those of :func:`glm`."""
+
+    family: families.Family | None
+
+
+class DispersionKeywords(Keywords, total=False):
+    """Those of :func:`negativebinomial`."""
+
+    alpha: float | None
+    theta: float | None
+    init_theta: float | None
+
+
+def poisson(
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[Keywords],
+) -> PoissonHDFE:
+    """Poisson pseudo-maximum likelihood with absorbed fixed effects.
+
+    The model is E(y | x) = exp(x'b + effects + offset). Only that mean must be right: the outcome need not be a count.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x | a + b:c | cluster"``: a patsy formula, then the absorbed effects, then default clusters.
+        ``a:b`` is an effect for each combination, and ``a[t]`` adds a slope on ``t`` for each level.
+    data : DataFrame
+        A pandas or polars frame, or a dict of columns. Rows with missing values are dropped.
+    subset : array_like, optional
+        The rows to use, as for ``data.loc``.
+    drop_cols : sequence of str, optional
+        Regressors to leave out.
+    **kwargs
+        ``offset``, ``exposure``, ``freq_weights`` and ``var_weights``, as column names or values, and the other
+        keywords of :class:`~statsmodels_hdfe.PoissonHDFE` and its :meth:`~statsmodels_hdfe.PoissonHDFE.from_formula`.
+
+    Returns
+    -------
+    PoissonHDFE
+
+    References
+    ----------
+    * Gourieroux, C., A. Monfort and A. Trognon (1984). Pseudo maximum likelihood methods: applications to Poisson
+      models. Econometrica 52, 701-720.
+    * Santos Silva, J. M. C. and S. Tenreyro (2006). The log of gravity. Review of Economics and Statistics 88, 641-658.
+    * Correia, S., P. Guimarães and T. Zylkin (2020). Fast Poisson estimation with high-dimensional fixed effects. Stata
+      Journal 20, 95-115.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year | firm", data).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.579 (0.224)
+    """
+    return PoissonHDFE.from_formula(formula, data, subset, drop_cols, **kwargs)
+
+
+def glm(
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[GLMKeywords],
+) -> GLMHDFE:
+    """A generalised linear model, g(E(y | x)) = x'b + effects + offset, for the link g of ``family``.
+
+    Parameters
+    ----------
+    formula, data, subset, drop_cols
+        As for :func:`poisson`.
+    **kwargs
+        ``family``, as for :class:`~statsmodels_hdfe.GLMHDFE`, and the keywords of :func:`poisson`.
+
+    Returns
+    -------
+    GLMHDFE
+
+    References
+    ----------
+    * McCullagh, P. and J. A. Nelder (1989). Generalized Linear Models, 2nd edition. Chapman and Hall.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> gamma = sm.families.Gamma(sm.families.links.Log())
+    >>> results = smh.glm("invest ~ np.log(value) | firm + year", data, family=gamma).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.495 (0.088)
+    """
+    return GLMHDFE.from_formula(formula, data, subset, drop_cols, **kwargs)
+
+
+def ols(
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[Keywords],
+) -> OLSHDFE:
+    """Least squares with absorbed fixed effects: E(y | x) = x'b + effects + offset.
+
+    Parameters
+    ----------
+    formula, data, subset, drop_cols, **kwargs
+        As for :func:`poisson`, without ``exposure`` and ``separation``.
+
+    Returns
+    -------
+    OLSHDFE
+
+    References
+    ----------
+    * Gaure, S. (2013). OLS with multiple high dimensional category variables. Computational Statistics & Data Analysis
+      66, 8-18.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.ols("invest ~ value + capital | firm", data).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    0.110 (0.019)
+    """
+    return OLSHDFE.from_formula(formula, data, subset, drop_cols, **kwargs)
+
+
+def negativebinomial(
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[DispersionKeywords],
+) -> NegativeBinomialHDFE:
+    """The NB2 model, with the mean mu = exp(x'b + effects + offset) and the variance mu + alpha mu².
+
+    Parameters
+    ----------
+    formula, data, subset, drop_cols
+        As for :func:`poisson`.
+    **kwargs
+        ``alpha``, ``theta`` or ``init_theta``, as for :class:`~statsmodels_hdfe.NegativeBinomialHDFE`, and the keywords
+        of :func:`poisson`.
+
+    Returns
+    -------
+    NegativeBinomialHDFE
+
+    References
+    ----------
+    * Cameron, A. C. and P. K. Trivedi (2013). Regression Analysis of Count Data, 2nd edition. Cambridge University
+      Press.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.negativebinomial("np.round(invest) ~ np.log(value) | firm + year", data).fit()
+    >>> print(f"{results.alpha:.3f}")
+    0.022
+    """
+    return NegativeBinomialHDFE.from_formula(formula, data, subset, drop_cols, **kwargs)
 
 
 def logit(
-    formula: str, data: Data, subset: Values | None = None, drop_cols: Sequence[str] | None = None, **kwargs: Any
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[Keywords],
 ) -> GLMHDFE:
-    """A binomial model with the logit link.
+    """A binomial model with the logit link: P(y = 1 | x) = 1 / (1 + exp(-x'b - effects - offset)).
+
+    The effects are estimated and not conditioned out, so with few rows for each level the slopes are biased.
 
     Parameters
     ----------
     formula, data, subset, drop_cols, **kwargs
-        As for :meth:`statsmodels_hdfe.PoissonHDFE.from_formula`.
+        As for :func:`poisson`, without ``exposure``.
 
     Returns
     -------
     GLMHDFE
+
+    References
+    ----------
+    * Fernández-Val, I. and M. Weidner (2016). Individual and time effects in nonlinear panel models with large N, T.
+      Journal of Econometrics 192, 291-312.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> data["high"] = data.invest > data.groupby("firm").invest.transform("median")
+    >>> results = smh.logit("high ~ np.log(value) | firm", data).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    3.794 (0.646)
     """
-    return glm(formula, data, subset, drop_cols, family=families.Binomial(), **kwargs)
+    return GLMHDFE.from_formula(formula, data, subset, drop_cols, family=families.Binomial(), **kwargs)
 
 
 def probit(
-    formula: str, data: Data, subset: Values | None = None, drop_cols: Sequence[str] | None = None, **kwargs: Any
+    formula: str,
+    data: Data,
+    subset: Values | None = None,
+    drop_cols: Sequence[str] | None = None,
+    **kwargs: Unpack[Keywords],
 ) -> GLMHDFE:
-    """A binomial model with the probit link.
+    """A binomial model with the probit link: P(y = 1 | x) = Φ(x'b + effects + offset).
+
+    The effects are estimated, so with few rows for each level the slopes are biased.
 
     Parameters
     ----------
     formula, data, subset, drop_cols, **kwargs
-        As for :meth:`statsmodels_hdfe.PoissonHDFE.from_formula`.
+        As for :func:`poisson`, without ``exposure``.
 
     Returns
     -------
     GLMHDFE
+
+    References
+    ----------
+    * Fernández-Val, I. and M. Weidner (2016). Individual and time effects in nonlinear panel models with large N, T.
+      Journal of Econometrics 192, 291-312.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> data["high"] = data.invest > data.groupby("firm").invest.transform("median")
+    >>> results = smh.probit("high ~ np.log(value) | firm", data).fit()
+    >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+    2.340 (0.361)
     """
-    return glm(formula, data, subset, drop_cols, family=families.Binomial(families.links.Probit()), **kwargs)
+    family = families.Binomial(families.links.Probit())
+    return GLMHDFE.from_formula(formula, data, subset, drop_cols, family=family, **kwargs)

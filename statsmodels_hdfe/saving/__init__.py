@@ -24,6 +24,17 @@ def from_plain(plain: Mapping[str, Any]) -> object:
     Returns
     -------
     object
+
+    Examples
+    --------
+    >>> import pickle
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> file = pickle.dumps(results)
+    >>> b"from_plain" in file, pickle.loads(file).format_version
+    (True, 2)
     """
     return _loader.build(plain)
 

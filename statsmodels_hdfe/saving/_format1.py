@@ -251,7 +251,7 @@ def _group_model(old: Plain) -> Plain:
 
 def _group_results(old: Plain) -> Plain:
     names = {"bread": "normalized_cov_params", "covariance": "cov_params_default", "df": "df_resid_inference"}
-    same = {key: key for key in ("model", "params", "converged", "cov_type", "clusters")}
+    same = {key: key for key in ("model", "endog", "exog", "params", "converged", "cov_type", "clusters")}
     return _take(old, use_t="_use_t", **names, **same) | {"llf": old.pop("_cache", {}).get("llf")}
 
 

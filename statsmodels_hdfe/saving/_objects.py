@@ -33,7 +33,7 @@ from ._records import Plain, Read, optional
 
 # The members of a group likelihood model that its results need. Those that statsmodels adds go with the user's.
 _GROUP_MEMBERS = ("endog", "exog", "groups", "group_labels", "n_groups", "df_model")
-_GROUP_FIT = ("params", "bread", "converged", "cov_type", "covariance", "clusters", "df", "use_t")
+_GROUP_FIT = ("params", "bread", "converged", "cov_type", "covariance", "clusters", "df", "use_t", "llf")
 _SUMMARY2 = ("tables", "settings", "extra_txt", "title")
 
 
@@ -173,12 +173,14 @@ def _read_group_model(model: GroupLikelihoodModel, plain: Read) -> None:
 
 def _write_group_results(results: GroupLikelihoodResults) -> Plain:
     record = replace(results.record, use_t=results.use_t)
-    return {"model": results.model, "llf": record.llf, **{key: getattr(record, key) for key in _GROUP_FIT}}
+    members = {key: getattr(results, key) for key in ("model", "endog", "exog")}
+    return members | {key: getattr(record, key) for key in _GROUP_FIT}
 
 
 def _read_group_results(results: GroupLikelihoodResults, plain: Read) -> None:
-    record = GroupFit(llf=plain["llf"], **{key: plain[key] for key in _GROUP_FIT})
-    GroupLikelihoodResults.__init__(results, plain["model"], record)
+    GroupLikelihoodResults.__init__(results, plain["model"], GroupFit(**{key: plain[key] for key in _GROUP_FIT}))
+    # statsmodels' remove_data frees these on the model alone.
+    results.endog, results.exog = plain["endog"], plain["exog"]
 
 
 def _write_table(table: Table) -> Plain:

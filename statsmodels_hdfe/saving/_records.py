@@ -75,6 +75,7 @@ def write_family(family: families.Family) -> Plain:
 
 
 def read_family(plain: Read) -> families.Family:
+    """A new family of those names."""
     link = links.Power(plain["power"]) if plain["link"] == "Power" else getattr(links, plain["link"])()
     dispersion = {"alpha": plain["alpha"]} if "alpha" in plain else {}
     return own_family(getattr(families, plain["name"])(link, check_link=False, **dispersion))
@@ -103,6 +104,7 @@ def _read_source(plain: Read) -> Source:
 
 
 def write_rows(rows: Rows) -> Plain:
+    """The rows, with only the columns of the frame that were read."""
     return {
         "frame": rows.frame.to_plain(),
         "status": rows.status,
@@ -113,15 +115,18 @@ def write_rows(rows: Rows) -> Plain:
 
 
 def read_rows(plain: Read) -> Rows:
+    """The inverse of ``write_rows``."""
     used, rest = _read_source(plain["used"]), _read_source(plain["rest"])
     return Rows(Frame.from_plain(plain["frame"]), plain["status"], used, rest, plain["extras"])
 
 
 def write_screening(screening: Screening) -> Plain:
+    """What the separation check found."""
     return _attributes(screening, _SCREENING)
 
 
 def read_screening(plain: Read) -> Screening:
+    """The inverse of ``write_screening``."""
     return Screening(**_arguments(plain, _SCREENING))
 
 
@@ -148,6 +153,7 @@ def _read_sample(plain: Read) -> Sample:
 
 
 def write_problem(problem: Problem) -> Plain:
+    """The estimator and the sample. The blocks are rebuilt when they are needed."""
     estimator = problem.estimator
     return {
         "family": write_family(estimator.family),
@@ -160,6 +166,7 @@ def write_problem(problem: Problem) -> Plain:
 
 
 def read_problem(plain: Read) -> Problem:
+    """The inverse of ``write_problem``."""
     family = read_family(plain["family"])
     estimator = Estimator(
         family,
@@ -215,6 +222,7 @@ def write_fit(fit: Fit) -> Plain:
 
 
 def read_fit(plain: Read, problem: Problem) -> Fit:
+    """The inverse of ``write_fit``, given the model's problem."""
     free = None if plain["free"] is None else [optional(_read_coefficients, found) for found in plain["free"]]
     return Fit(
         problem,
@@ -230,14 +238,17 @@ def read_fit(plain: Read, problem: Problem) -> Fit:
 
 
 def write_estimates(estimates: Estimates) -> Plain:
+    """Named statistics and their covariance."""
     return _attributes(estimates, _ESTIMATES)
 
 
 def read_estimates(plain: Read) -> Estimates:
+    """The inverse of ``write_estimates``."""
     return Estimates(**_arguments(plain, _ESTIMATES))
 
 
 def write_inference(inference: Inference) -> Plain:
+    """The covariance, and its request as the keywords that a caller would write."""
     request = inference.request
     return {
         **_attributes(inference, ("covariance", "clusters", "use_t")),
@@ -251,6 +262,7 @@ def write_inference(inference: Inference) -> Plain:
 
 
 def read_inference(plain: Read) -> Inference:
+    """The inverse of ``write_inference``."""
     ways = tuple(Way(**_arguments(way, _WAY)) for way in plain["ways"])
     request = restore_request(plain["cov_type"], plain["cov_kwds"], plain["small_sample"], ways, plain["columns"])
     margins = optional(read_estimates, plain["margins"])
