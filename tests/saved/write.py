@@ -3,7 +3,7 @@
     PYTHONPATH=<a checkout of that release>:tests python tests/saved/write.py memory|dask <file>
 
 format-1-memory and format-1-dask come from commit 6bca058. Write under pandas 2 where the extras allow, since pandas
-reads older pickles and not newer ones. A file that is committed is never written again.
+reads older pickles and not newer ones. Once its format is released, a file is never written again.
 """
 
 import lzma
