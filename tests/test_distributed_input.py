@@ -32,7 +32,12 @@ def data():
 
 
 @pytest.mark.parametrize(
-    "right", ["log(z) + z^2 + factor(year)", "I(people**3) + age.isin([30, 31, 32])", "C(year):x + C(age // 5) + union"]
+    "right",
+    [
+        "log(z) + z^2 + factor(year) + x:union",
+        "I(people**3) + age.isin([30, 31, 32])",
+        "C(year):x + C(age // 5) + union",
+    ],
 )
 def test_terms_equal_those_in_memory(data, right):
     formula = f"y ~ {right} | id"
@@ -63,6 +68,8 @@ def test_terms_that_read_other_rows(data, term):
         ("log(x) | year", r"undefined \(NaN\) in 1\d\d rows"),
         ("I(union + urban) | id", "logical or"),
         ("union:urban | id", "Boolean"),
+        ("age / x | id", "to divide"),
+        ("treat:union | year", "Boolean"),
         ("x | id + kind", "'kind' spells"),
         ("kind | year", "'kind' spells"),
     ],

@@ -108,6 +108,18 @@ def test_other_dependence_on_the_rows_is_refused(data, term):
         results.predict(data[data.year > 2004])
 
 
+def test_a_matrix_whose_width_depends_on_the_rows(data):
+    results = fit(data, "y ~ pd.get_dummies(sector, drop_first=True) | id", eval_env={"pd": pd})
+    close(results.predict(data[:50]), results.fittedvalues[:50])
+    with pytest.raises(hdfe.FormulaError, match="1 column here, and 2 in the fit"):
+        results.predict(data[data.sector != "farm"])
+
+
+def test_a_comprehension_has_its_own_names(data):
+    results = fit(data, "y ~ I([2 * v for v in z]) | id", eval_env={"v": [[1], [2, 3]]})
+    same_fit(results, fit(data, "y ~ I(2 * z) | id"))
+
+
 def test_margins_beside_a_statistic(data):
     results, expected = fit(data, "y ~ x * I(year - year.min()) | id"), fit(data, "y ~ x * I(year - 2001) | id")
     close(results.get_margeff(variables="x").margeff, expected.get_margeff(variables="x").margeff)

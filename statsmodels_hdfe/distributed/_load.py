@@ -155,7 +155,8 @@ def load(
     spec.encoder = encoder = encoder_for(terms, bool(effects), recipe.factors, codings, rows, limit, drop_cols)
     spec.names = encoder.names
     spec.rounding = encoder.rounding({code: max(s.rounding.get(code, 0.0) for s in surveys) for code in codings})
-    announce(Design(encoder, terms, codings).review(parts.nested), FormulaWarning)
+    amounts = {code for s in surveys for code in s.amounts}
+    announce(Design(encoder, terms, codings, amounts=amounts).review(parts.nested), FormulaWarning)
     portable = replace(recipe, spec=replace(spec))
     levels, numbers = [], []
     for k, own in enumerate(zip(*(s.levels for s in surveys))):

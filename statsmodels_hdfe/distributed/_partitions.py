@@ -23,6 +23,7 @@ from .._solver.source import Layout
 from .._typing import Array
 from ..formula._build import one_column
 from ..formula._factors import Coding, Factor
+from ..formula._review import is_amount
 from ._remote import Partition
 
 ORDER, KEY = "_hdfe_order", "_hdfe_key"
@@ -83,6 +84,7 @@ class Survey:
     levels: list[pd.Index]
     widths: dict[str, int] = field(default_factory=dict)
     rounding: dict[str, float] = field(default_factory=dict)
+    amounts: set[str] = field(default_factory=set)
     categories: dict[str, Categories] = field(default_factory=dict)
     #: For each factor, the rows that it made missing; and warnings, which only the client can give.
     undefined: dict[str, int] = field(default_factory=dict)
@@ -108,6 +110,7 @@ def survey(data: pd.DataFrame, recipe: Recipe) -> Survey:
             found.categories[code] = Categories(own.value.levels, present, own.ordered, own.coding)
         else:
             found.widths[code], found.rounding[code] = len(own.value), factors[code].rounding(frame)
+            found.amounts |= {code} if is_amount(np.asarray(own.value)) else set()
     return found
 
 

@@ -24,7 +24,7 @@ from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, counted
 from ._arithmetic import Arithmetic
 from ._expression import Columns, Expression
-from ._names import KNOWN, bind, called, is_column, lookup, read
+from ._names import KNOWN, bind, called, is_column, is_single, lookup, read
 from ._operators import read_operators
 from ._products import Value
 from ._rowwise import is_rowwise
@@ -92,7 +92,7 @@ class Factor:
             meant, notes = read_operators(code, read(code), peek)
             self.notes = tuple(notes)
         binding = bind(meant, frame, env)
-        if code.isidentifier() and not binding.inputs and np.ndim(next(iter(binding.captured.values()), 0)) == 0:
+        if code.isidentifier() and not binding.inputs and all(map(is_single, binding.captured.values())):
             frame.column(code)  # Raises: a function or a number of that name is not what was meant.
         self.expression = Expression.of(code, binding, len(frame))
         self.bare = bool(binding.inputs) and (isinstance(binding.tree, ast.Name) or is_column(binding.tree))
@@ -222,6 +222,11 @@ class Factor:
             value = Labels(_fill(value.codes, rows, absent, -1), value.levels)
         elif gaps and isinstance(value, np.ndarray):
             value = _fill(value, rows, absent, np.nan)
+        if self.fitted and isinstance(value, np.ndarray) and len(value) != self.width:
+            raise FormulaError(
+                f"{self.code!r} gives {counted(len(value), 'column')} here, and {self.width} in the fit. "
+                "Write C(...) for categories, or compute the columns before fitting."
+            )
         if self.fitted:
             return Evaluated(value, coding)
         if arithmetic.overflowed and isinstance(value, Labels) and value.levels.dtype.kind == "f":
@@ -273,7 +278,9 @@ class Factor:
             if isinstance(whole, Labels):
                 return np.array_equal(match(whole.levels, [encode(part)]), whole.codes[some])
             part = np.atleast_2d(np.asarray(part, float).T)
-            return len(part) == len(whole) and np.allclose(part, whole[:, some], 1e-9, 0, equal_nan=True)
+            if len(part) != len(whole):  # New data is refused if it does that too.
+                return len(some) == 1
+            return np.allclose(part, whole[:, some], 1e-9, 0, equal_nan=True)
 
         def fails(some: Array, on_error: bool) -> bool:
             try:

@@ -54,6 +54,11 @@ def is_column(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q"
 
 
+def is_single(value: object) -> bool:
+    """Whether an object is one value, or a function, and so cannot have a value for each row."""
+    return isinstance(value, str | Mapping) or not hasattr(value, "__len__") or getattr(value, "ndim", None) == 0
+
+
 def names_in(tree: ast.AST) -> Iterator[str]:
     """Every plain name in an expression."""
     return (node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
@@ -139,7 +144,7 @@ class _Binder(ast.NodeTransformer):
             if node.id not in self.local and (column != node.id or column in self.functions):
                 return self._quoted(column)
             self.inputs[column] = None
-        elif node.id in self.namespace:
+        elif node.id in self.namespace and node.id not in self.local:
             self.captured[node.id] = self.namespace[node.id]
         elif not (node.id in self.local or node.id in KNOWN or hasattr(builtins, node.id)):
             self.frame.column(self._typed(node))  # Raises, with the likely cause.

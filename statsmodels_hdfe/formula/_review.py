@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +40,11 @@ def review_rows(code: str, undefined: int) -> Iterator[str]:
         )
 
 
+def is_amount(values: Array) -> bool:
+    """Whether some value is neither 0, 1 nor missing."""
+    return bool(((values != 0) & (values != 1) & ~np.isnan(values)).any())
+
+
 def _reference(coding: Coding | None) -> Any:
     """The level that a contrast was told to leave out."""
     contrast = None if coding is None else coding.contrast
@@ -58,6 +63,8 @@ class Design:
     values: Mapping[str, Value] = field(default_factory=dict)
     #: For each absorbed effect, the level of each row.
     effects: Sequence[Array] = ()
+    #: Without ``values``, the numeric factors that are not just zeros and ones.
+    amounts: Collection[str] = ()
 
     def review(self, nested: Sequence[tuple[str, str]]) -> list[str]:
         """All warnings. ``nested`` has the factors on both sides of each slash."""
@@ -84,8 +91,9 @@ class Design:
 
     def _continuous(self, code: str) -> bool:
         column = self._column(code)
-        numeric = self.encoder.factors[code].levels is None
-        return numeric and (column is None or not np.isin(column[~np.isnan(column)], (0, 1)).all())
+        if column is None:
+            return code in self.amounts
+        return self.encoder.factors[code].levels is None and is_amount(column)
 
     def _level_columns(self, term: tuple[str, ...], code: str, place: int) -> list[str]:
         """The term's columns that are dummies for the level at this place."""

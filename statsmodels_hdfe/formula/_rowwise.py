@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._names import KNOWN, called, is_column, lookup, names_in
+from ._names import KNOWN, called, is_column, is_single, lookup, names_in
 
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _FUNCTIONS = (abs, float, int, np.where, np.clip, np.round, np.isin, *(KNOWN[name] for name in ("C", "I", *_CONTRASTS)))
@@ -48,7 +48,7 @@ def is_rowwise(tree: ast.expr, inputs: Collection[Any], captured: Mapping[str, A
         if isinstance(node, ast.Call):
             return sound_call(node)
         if isinstance(node, ast.Name):
-            return node.id in inputs or np.ndim(captured.get(node.id, 0)) == 0
+            return node.id in inputs or is_single(captured.get(node.id))
         if isinstance(node, ast.Attribute):
             owner = node.value
             if getattr(owner, "attr", None) == "cat":  # Only a column's own categories are the same for all rows.
