@@ -5,7 +5,9 @@ import inspect
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 
 import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
@@ -78,3 +80,13 @@ def test_disp_reaches_the_run_unchanged(data, disp, capsys):
         assert bool(capsys.readouterr().out) is bool(disp)
     for model in (hdfe.PoissonHDFE, hdfe.GLMHDFE):
         assert inspect.signature(model.fit).parameters["disp"].default is None
+
+
+def test_new_rows_may_be_sparse(data):
+    dummies = pd.get_dummies(data.cl, drop_first=True, dtype=float)
+    expected = hdfe.PoissonHDFE(data.y, dummies, absorb=data.a).fit()
+    close(expected.predict(dummies.astype(pd.SparseDtype(float, 0)), absorb=data.a), expected.fittedvalues)
+    matrix = sparse.csr_array(dummies.to_numpy())
+    results = hdfe.PoissonHDFE(data.y.to_numpy(), matrix, absorb=data.a.to_numpy()).fit()
+    close(results.predict(matrix, absorb=data.a.to_numpy()), expected.fittedvalues)
+    close(results.get_prediction(matrix[:5], absorb=data.a.to_numpy()[:5]).se, expected.get_prediction().se[:5], 1e-6)

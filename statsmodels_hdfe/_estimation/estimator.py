@@ -67,8 +67,9 @@ class Estimator:
         """This estimator after a fit that ended with ``loss``, which differs only if the dispersion is estimated."""
         if self.dispersion is None:
             return self
-        overdispersed = isinstance(loss, NegativeBinomial)
-        family = families.NegativeBinomial(alpha=getattr(loss, "alpha", 0)) if overdispersed else families.Poisson()
+        family = (
+            families.NegativeBinomial(alpha=loss.alpha) if isinstance(loss, NegativeBinomial) else families.Poisson()
+        )
         return replace(self, family=family, loss=loss, dispersion=replace(self.dispersion, known=True))
 
 

@@ -20,6 +20,9 @@ from .model import HDFEModel
 class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
     """Poisson pseudo-maximum likelihood with absorbed fixed effects.
 
+    The mean is mu = exp(x'b + effects + offset), and the estimates solve sum w (y - mu) z = 0 for each regressor and
+    each level's dummy z. They are consistent if that mean is right, whatever the distribution of y.
+
     The constructor drops separated rows, singletons and regressors that cannot be estimated.
 
     Parameters

@@ -32,7 +32,9 @@ def mean_point(source: Source, eta: Array) -> Points:
     def mean(values: Array) -> Array:
         return np.atleast_1d(np.average(values, weights=source.weights))
 
-    return Points(mean(eta), lambda j: mean(source.x[j]), np.arange(len(eta)), mean)
+    weights = np.ones(len(eta)) if source.weights is None else source.weights
+    means = source.x.transposed_times(weights) / weights.sum()
+    return Points(mean(eta), lambda j: means[j : j + 1], np.arange(len(eta)), mean)
 
 
 def _dropped_points(fit: Fit, request: Request) -> tuple[Points, Array] | None:

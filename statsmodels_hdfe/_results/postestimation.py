@@ -170,6 +170,9 @@ def get_margeff(
 ) -> Margins:
     """Marginal effects, with standard errors that include the effects' uncertainty.
 
+    By default each is the average over the rows of d mu / dx = b d mu / d eta. Its variance is the delta method's, in
+    the slopes and the effects together, under the fit's covariance type.
+
     Parameters
     ----------
     at : {"overall", "mean", "median", "zero", "all"}

@@ -97,7 +97,18 @@ def _predict(data: pd.DataFrame, results: PoissonHDFEResults, keywords: dict[str
 
 
 class DistributedResults(PoissonHDFEResults):
-    """The results of a Dask fit: those of ``PoissonHDFE`` without rows, and a lazy ``predict``."""
+    """The results of a Dask fit: those of ``PoissonHDFE`` without rows, and a lazy ``predict``.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import statsmodels.api as sm
+    >>> from statsmodels_hdfe import distributed
+    >>> frame = dd.from_pandas(sm.datasets.grunfeld.load_pandas().data, npartitions=2)
+    >>> results = distributed.poisson("invest ~ np.log(value) | firm + year", frame).fit()
+    >>> results.nobs, list(results.fixed_effects)
+    (220, ['firm', 'year'])
+    """
 
     def __init__(
         self, model: HDFEModel[Any], record: Fit, inference: Inference, data: dd.DataFrame | None = None
@@ -113,6 +124,16 @@ class DistributedResults(PoissonHDFEResults):
 
         Rows that the fit does not identify, such as separated ones, are NaN. The keywords are those of
         :meth:`statsmodels_hdfe.HDFEResults.predict`; offsets must be column names.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd
+        >>> import statsmodels.api as sm
+        >>> from statsmodels_hdfe import distributed
+        >>> frame = dd.from_pandas(sm.datasets.grunfeld.load_pandas().data, npartitions=2)
+        >>> results = distributed.poisson("invest ~ np.log(value) | firm + year", frame).fit()
+        >>> print(f"{results.predict().sum().compute():.0f}")
+        29329
         """
         data: Any = self._data if exog is None else exog
         if not hasattr(data, "npartitions"):
@@ -284,6 +305,17 @@ class DistributedPoisson:
         Returns
         -------
         DistributedResults
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd
+        >>> import statsmodels.api as sm
+        >>> from statsmodels_hdfe import distributed
+        >>> frame = dd.from_pandas(sm.datasets.grunfeld.load_pandas().data, npartitions=2)
+        >>> model = distributed.poisson("invest ~ np.log(value) | firm + year", frame)
+        >>> results = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+        >>> print(f"{results.params.iloc[0]:.3f} ({results.bse.iloc[0]:.3f})")
+        0.579 (0.224)
         """
         if unknown.pop("expectile", None) is not None:
             raise _refuse("expectile")
