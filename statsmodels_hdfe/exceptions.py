@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Callable, Iterable
 from types import FrameType, ModuleType
 
+from . import _progress
+
 __all__ = [
     "CovarianceWarning",
     "DataError",
@@ -102,6 +104,7 @@ def outside_level() -> int:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the first caller outside this package."""
+    _progress.erase()
     warnings.warn(message, category, stacklevel=outside_level())
 
 

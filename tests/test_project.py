@@ -54,6 +54,7 @@ def test_examples(example, capsys):
 
 LAYERS = [
     "_typing",
+    "_progress",
     "exceptions",
     "settings",
     "_kernels",

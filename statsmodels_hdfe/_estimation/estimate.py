@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._solver.alternating import projection
-from .._solver.blocks import Block
+from .. import _progress
+from .._solver.alternating import projection_for
+from .._solver.dispersion import fit_dispersion
+from .._solver.expectile import fit_expectile
 from .._solver.losses import Loss
 from .._solver.newton import Iteration, Newton
-from .._solver.outer import fit_dispersion, fit_expectile
-from .._solver.solution import Design
-from .._solver.start import start
+from .._solver.per_block import PerBlock
+from .._solver.solution import PROFILE_MAXITER, PROFILE_TOL, Design, Solution
+from .._solver.start import begin
 from .._typing import Array
 from ..exceptions import SeparationWarning, counted, warn
 from ..settings import Demeaning, FitControl
 from .estimator import Estimator, Run
-from .record import Step
+
+# The Poisson fit from which the dispersion is estimated need only be this close.
+_ROUGH_TOL = 1e-2
+# Once the regressors are demeaned, the step that remains for the slopes is known exactly. The iteration goes on if that
+# exceeds this multiple of ``tol``, and has failed if it then still exceeds both that and the second number.
+_REMAINING_MULTIPLE, _REMAINING_ROUNDING = 10, 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,22 +37,21 @@ class Start:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The slopes, the coefficients of all effects but the lead, and how they were reached."""
+    """The slopes, the coefficients of all effects but the lead, the blocks there, and how they were reached."""
 
     params: Array
     coef: Array
-    loss: Loss
+    solution: Solution
     converged: bool
-    history: tuple[Step, ...]
+    history: tuple[Iteration, ...]
 
 
-def _show(newton: Newton) -> Callable[[Iteration], None]:
-    print(f"{'Iteration':>9} {'Deviance':>16} {'Step':>10} {'Length':>7} {'Inner':>6} {'Seconds':>8}", flush=True)
-    return lambda it: print(
-        f"{len(newton.history):9d} {it.deviance:16.9g} {it.step:10.3e} {it.length:7.3f} {it.inner:6d}",
-        f"{it.seconds:8.2f}",
-        flush=True,
-    )
+def _print_step(history: list[Iteration]) -> None:
+    if len(history) == 1:
+        print(f"{'Iteration':>9} {'Deviance':>16} {'Step':>10} {'Length':>7} {'Inner':>6} {'Seconds':>8}")
+    last = history[-1]
+    figures = f"{last.deviance:16.9g} {last.step:10.3e} {last.length:7.3f} {last.inner:6d} {last.seconds:8.2f}"
+    print(f"{len(history):9d} {figures}", flush=True)
 
 
 def warn_capped(settings: Demeaning) -> None:
@@ -59,8 +63,8 @@ def warn_capped(settings: Demeaning) -> None:
     )
 
 
-def _report(newton: Newton, run: Run) -> None:
-    if newton.projection.capped:
+def _report(newton: Newton, run: Run, capped: bool) -> None:
+    if capped:
         warn_capped(newton.projection.settings)
         return
     cause = (
@@ -77,41 +81,59 @@ def _report(newton: Newton, run: Run) -> None:
 def _iterate(newton: Newton, estimator: Estimator, run: Run) -> bool:
     """Run Newton's method, inside the loop that a dispersion or an expectile needs. Returns whether it converged."""
     if estimator.dispersion is not None:
-        newton.run(run.maxiter, max(run.tol, 1e-2))
+        newton.run(run.maxiter, max(run.tol, _ROUGH_TOL))
         return fit_dispersion(newton, estimator.dispersion.init_theta, run.maxiter, run.tol)
     converged = newton.run(run.maxiter, run.tol)
     return converged if run.expectile is None else fit_expectile(newton, run.expectile, run.maxiter, run.tol)
 
 
+def _remaining_step_is_known(newton: Newton, estimator: Estimator, run: Run) -> bool:
+    """Whether the stopping rule bounds the step of the slopes, with no loop around it and no row running."""
+    plain = estimator.dispersion is None and run.expectile is None and not newton.running
+    return plain and run.control.stop == "step" and not newton.loss.quadratic and len(newton.fit.beta) > 0
+
+
 def estimate(design: Design, estimator: Estimator, run: Run, origin: Start, watch: bool) -> Estimate:
     """Iterate on the design's blocks. With ``watch``, look out for rows that run to their boundary."""
-    columns, params, eta = design.columns, origin.params, origin.eta
-    solver = projection(design.blocks, estimator.demeaning, design.rung)
-    newton = Newton(solver, estimator.loss, len(columns), run.control, watch)
-    newton.report = _show(newton) if run.disp else None
-    beta = None if params is None else np.linalg.solve(columns.transform.T, params)
-    start(newton, beta, None if eta is None else lambda block: eta[block.rows])
+    blocks, columns = design.blocks, design.columns
+    _progress.enter("Fitting")
+    newton = begin(
+        projection_for(blocks, estimator.demeaning, design.stage),
+        columns.values,
+        len(columns),
+        estimator.loss,
+        run.control,
+        beta=None if origin.params is None else columns.as_working(origin.params),
+        earlier=None if origin.eta is None else blocks.distribute(origin.eta),
+        watch=watch,
+        report=_print_step if run.disp else None,
+    )
     converged = _iterate(newton, estimator, run)
-    if not converged:
-        _report(newton, run)
+    capped, allowed = newton.projection.capped, _REMAINING_MULTIPLE * run.tol
+    _progress.enter("Demeaning the regressors")
+    solution = Solution.after(newton, columns, converged)
+    # A solve is accurate in a norm in which a regressor on a few light rows hardly counts.
+    if converged and _remaining_step_is_known(newton, estimator, run) and solution.remaining_size() > allowed:
+        converged = newton.run(run.maxiter - len(newton.history), run.tol, tightly=True)
+        capped, solution = newton.projection.capped, Solution.after(newton, columns, converged)
+        converged &= solution.remaining_size() <= max(allowed, _REMAINING_ROUNDING)
+    if not converged or solution.solved.capped:
+        _report(newton, run, capped or converged)
     if newton.running:
         warn(
             f"Fitted means are running to zero, or to one, in {counted(newton.running, 'row')}: they are separated, "
             "and some estimates do not exist. Use separation='exact'.",
             SeparationWarning,
         )
-    design.last, design.rung = newton.projection, newton.projection.preconditioner.rung
-    params, coef = columns.back(newton.beta, newton.coef)
-    history = tuple(Step(it.deviance, it.step, it.length, it.inner, it.seconds) for it in newton.history)
-    return Estimate(params, coef, newton.loss, converged and not newton.running, history)
+    fit, converged = columns.as_given(newton.fit), converged and not (newton.running or solution.solved.capped)
+    return Estimate(fit.beta, fit.coef, solution, converged, tuple(newton.history))
 
 
-def at_slopes(design: Design, loss: Loss, settings: Demeaning, params: Array) -> Array:
-    """Solve the effects for these slopes on the design's blocks, and return all but the lead's coefficients."""
-    beta = np.linalg.solve(design.columns.transform.T, params)
-    newton = Newton(projection(design.blocks, settings, design.rung), loss, len(beta), FitControl(), watch=True)
-    start(newton, beta, frozen=True)
-    if not newton.run(200, 1e-10):
-        _report(newton, Run(200, 1e-10))
-    design.blocks.run(Block.unpark)
-    return design.columns.back(beta, newton.coef)[1]
+def at_slopes(design: Design, loss: Loss, settings: Demeaning, params: Array) -> tuple[PerBlock[Array], Array]:
+    """Solve the effects for these slopes. Returns the linear predictor, and all but the lead's coefficients."""
+    columns, projection = design.columns, projection_for(design.blocks, settings, design.stage)
+    beta = columns.as_working(params)
+    newton = begin(projection, columns.values, len(beta), loss, FitControl(), beta=beta, fixed=True, watch=True)
+    if not newton.run(PROFILE_MAXITER, PROFILE_TOL):
+        _report(newton, Run(PROFILE_MAXITER, PROFILE_TOL), projection.capped)
+    return newton.eta, columns.as_given(replace(newton.fit, beta=beta)).coef

@@ -11,11 +11,11 @@ import pandas as pd
 
 from .._arguments import Name, Values
 from ..exceptions import DispersionWarning, HDFEError, warn
-from .estimate import Start, estimate, warn_capped
+from .estimate import Start, estimate
 from .estimator import Run
 from .problem import Problem
 from .record import Fit, Memo
-from .solution import solved
+from .solution import Curvature
 
 
 class HasParams(Protocol):
@@ -61,20 +61,18 @@ def fit_problem(problem: Problem, run: Run, start_params: StartParams | None = N
     origin, design = starting_point(problem, start_params, run), problem.design()
     found = estimate(design, problem.estimator, run, origin, watch=not problem.proved)
     if problem.estimator.dispersion is not None:
-        if found.loss.proportional:
+        if found.solution.loss.proportional:
             warn("The data is not overdispersed, so alpha is 0 and the fit is the Poisson one.", DispersionWarning)
-        problem = replace(problem, estimator=problem.estimator.ending_with(found.loss))
-    end = solved(design, found.loss, problem.estimator.demeaning, found.converged)
-    if found.converged and not end.accurate:
-        warn_capped(problem.estimator.demeaning)
+        problem = replace(problem, estimator=problem.estimator.ending_with(found.solution.loss))
+    curvature = Curvature(found.solution.hessian(), found.solution.inverse_information())
     return Fit(
         problem,
         run,
         found.params,
         found.coef,
-        converged=found.converged and end.accurate,
+        converged=found.converged,
         history=found.history,
-        explained=float(-found.params @ end.curvature.hessian @ found.params),
-        curvature=end.curvature if run.control.keep_hessian else None,
-        memo=Memo(end.solution),
+        explained=float(-found.params @ curvature.hessian @ found.params),
+        curvature=curvature if run.control.keep_hessian else None,
+        memo=Memo(found.solution),
     )

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _progress
 from .._data.columns import is_constant
 from .._data.complete import REASONS, SEPARATED, SINGLETON, USED
 from .._data.specification import Specification
 from .._data.variables import Variables
 from .._sample.dof import count_absorbed
-from .._sample.peel import gone
 from .._sample.prepare import Screening, screen, select
-from .._sample.rank import Workspace
+from .._sample.workspace import Dropped, Workspace
 from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
+from .._solver.per_block import PerBlock
 from .._solver.solution import Design
 from .._solver.source import Source
 from .._typing import Array
@@ -25,36 +26,40 @@ from .estimator import Estimator
 from .sample import Rows, Sample, listed
 
 
-def prepare(blocks: Blocks, spec: Specification, estimator: Estimator, control: FitControl) -> tuple[Sample, Design]:
+def prepare(
+    blocks: Blocks, spec: Specification, estimator: Estimator, control: FitControl
+) -> tuple[Sample, Design, PerBlock[Dropped]]:
     """Run the pre-pass on blocks, wherever they are. The sample holds no rows."""
-    initial, total = blocks.fork(), blocks.count()
-    work = Workspace(blocks, range(len(spec.names)), control.collinear_tol)
-    screening, ready = screen(work, estimator.loss, estimator.separation, estimator.drop_singletons)
-    nobs, wnobs = blocks.total(
-        lambda block: (len(block.rows), len(block.rows) if block.source.freq is None else block.freq().sum())
-    )
+    rules = estimator.loss, estimator.separation, estimator.drop_singletons, control.collinear_tol
+    screening, work = screen(blocks, len(spec.names), *rules)
+    total, nobs = blocks.count, work.blocks.count
+    wnobs = work.blocks.total(lambda block: len(block.rows) if block.source.freq is None else block.freq().sum())
     if not nobs:
-        levels = count_absorbed(initial).levels
+        levels = count_absorbed(blocks).levels
         alone = [term.name for term, size in zip(spec.terms, levels) if size == total > 1]
         cause = f"{screening.separated:,} are separated and {screening.singletons:,} are singletons. "
         cause += "Absorb coarser effects, or leave out a regressor that predicts the outcome perfectly"
         if alone:
             cause = f"the effect {alone[0]!r} has a level for every row. If it is continuous, use it as a regressor"
         raise DataError(f"No rows are left of {total:,}: {cause}.")
-    selection, design = select(work, control, ready, initial if screening.separated else None)
+    selection, design = select(work, control, blocks if screening.separated else None)
     dropped = {"separated": screening.separated, "singleton": screening.singletons}
     dropped = {why: count for why, count in dropped.items() if count}
-    return Sample(spec, screening, selection, count_absorbed(blocks), nobs, float(wnobs), dropped), design
+    return (
+        Sample(spec, screening, selection, count_absorbed(work.blocks), nobs, float(wnobs), dropped),
+        design,
+        work.dropped,
+    )
 
 
 def prepare_in_memory(
     variables: Variables, status: Array, source: Source, estimator: Estimator
 ) -> tuple[Sample, Design]:
     """Run the pre-pass, and give the sample and the blocks a copy of the rows that remain."""
-    blocks = Blocks.split(source, estimator.demeaning.threads)
-    sample, design = prepare(blocks, variables.spec, estimator, FitControl())
-    keep, kept = mark_dropped(status, blocks), sample.selection.kept
-    used = source.take(keep, blocks.threads if len(blocks.items) > 1 else 1)
+    threads = estimator.demeaning.threads
+    sample, design, gone = prepare(Blocks.split(source, threads), variables.spec, estimator, FitControl())
+    keep, kept, blocks = mark_dropped(status, gone), sample.selection.kept, design.blocks
+    used = source.take(keep, blocks.threads)
     extras = {name: values[status == USED] for name, values in variables.extras.items()}
     sample = replace(
         sample,
@@ -62,51 +67,51 @@ def prepare_in_memory(
         constant=next((j for j in kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None),
         dropped={REASONS[k]: int(n) for k, n in enumerate(np.bincount(status[status > 0])) if n},
     )
-    blocks.run(_renumber, used, np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32))
-    return sample, design
+    places = np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32)
+    return sample, replace(design, blocks=blocks.replaced(blocks.map(_renumbered, used, places)))
 
 
 def screen_only(
     variables: Variables, status: Array, source: Source, loss: Loss, separation: Separation
 ) -> tuple[Rows, Screening]:
     """Find the separated rows, and neither drop singletons nor choose regressors."""
-    blocks = Blocks.split(source)
-    screening, _ = screen(Workspace(blocks, range(len(source.x)), FitControl().collinear_tol), loss, separation, False)
-    keep = mark_dropped(status, blocks)
+    with _progress.showing("Sorting the rows"):
+        screening, work = screen(
+            Blocks.split(source), len(source.x), loss, separation, False, FitControl().collinear_tol
+        )
+    keep = mark_dropped(status, work.dropped)
     return Rows(variables.frame, status, source.take(keep), source.take(~keep)), screening
 
 
-def mark_dropped(status: Array, blocks: Blocks) -> Array:
+def mark_dropped(status: Array, gone: PerBlock[Dropped]) -> Array:
     """Record in ``status`` the rows that the blocks have lost. Returns which of their source's rows remain."""
     complete = status == USED
     outcome = status[complete]
-    for rows, separated in blocks.ask(gone):
-        outcome[rows] = np.where(separated, SEPARATED, SINGLETON)
+    for dropped in gone.items:
+        outcome[dropped.rows] = np.where(dropped.separated, SEPARATED, SINGLETON)
     status[complete] = outcome
     return outcome == USED
 
 
-def _renumber(block: Block, source: Source, places: Array) -> None:
-    """Point the block at the rows used. ``places`` counts them up to each row, and is empty if none was dropped."""
-    block.source = source
-    if len(places):
-        block.rows = np.subtract(places.take(block.rows), 1, dtype=np.intp)
-    block.note(gone=())
+def _renumbered(block: Block, source: Source, places: Array) -> Block:
+    """The block on the rows used. ``places`` counts them up to each row, and is empty if none was dropped."""
+    rows = np.subtract(places.take(block.rows), 1, dtype=np.intp) if len(places) else block.rows
+    return replace(block, source=source, rows=rows)
 
 
 def reselect(sample: Sample, control: FitControl, threads: int | None) -> tuple[Sample, Design]:
     """Choose the regressors again, under this control."""
     rows, indices = sample.rows, range(len(sample.spec.names))
     initial = Blocks.split(rows.everything(), threads) if sample.screening.separated else None
-    work = Workspace(Blocks.split(rows.source, threads), indices, control.collinear_tol)
-    selection, design = select(work, control, False, initial)
+    work = Workspace.of_columns(Blocks.split(rows.source, threads), indices, control.collinear_tol)
+    selection, design = select(work, control, initial)
     return replace(sample, selection=selection), design
 
 
 def rebuild_design(sample: Sample, threads: int | None) -> Design:
     """Blocks for the regressors that were chosen, as after loading from a file."""
-    work = Workspace(Blocks.split(sample.rows.source, threads), sample.selection.kept, 0.0)
-    selection, design = select(work, FitControl(), False, None)
+    work = Workspace.of_columns(Blocks.split(sample.rows.source, threads), sample.selection.kept, 0.0)
+    selection, design = select(work, FitControl())
     if selection.omitted:
         names = [sample.spec.names[j] for j in selection.omitted]
         raise DataError(f"{listed(names)} is collinear. Fit the model again.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _progress
 from .._arguments import Missing
 from .._data.complete import complete_rows, explain_empty
 from .._data.variables import Variables
@@ -60,15 +61,16 @@ class Problem:
             raise HDFEError("exposure needs the log link. Use offset.")
         if "offset" in variables.extras and estimator.log_link and source.offset is not None:
             check_offset(np.ptp(source.offset), variables.describe("offset"))
-        sample, design = prepare_in_memory(variables, status, source, estimator)
+        with _progress.showing("Sorting the rows"):
+            sample, design = prepare_in_memory(variables, status, source, estimator)
         sample.announce()
         return cls(estimator, sample, DesignCache(design))
 
     def design(self) -> Design:
-        """Blocks for one fit."""
+        """The blocks with their regressors, which no fit changes."""
         if self.cache.design is None:
             self.cache.design = rebuild_design(self.sample, self.estimator.demeaning.threads)
-        return self.cache.design.fork()
+        return self.cache.design
 
     @property
     def proved(self) -> bool:
@@ -98,4 +100,4 @@ class Problem:
 
     def without_rows(self, why: str) -> Problem:
         """The problem with nothing that has a value for each row. ``why`` goes into the error that asks for one."""
-        return Problem(self.estimator, replace(self.sample, stored=None, why=why))
+        return Problem(self.estimator, replace(self.sample, counted=self.sample.absorbed, stored=None, why=why))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._solver.losses import Loss
+from .._solver.newton import Iteration
 from .._solver.solution import Solution
 from .._typing import Array
 from ..exceptions import NotKeptError
@@ -16,17 +17,6 @@ from .estimator import Estimator, Run
 from .problem import Problem
 from .sample import Sample
 from .solution import Curvature, linear_predictor, restored
-
-
-@dataclass(frozen=True)
-class Step:
-    """One Newton step: the deviance after it, its largest move, the share of it taken, inner iterations and seconds."""
-
-    deviance: float
-    step: float
-    length: float
-    inner: int
-    seconds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +69,7 @@ class Fit:
         The coefficients of all effects but the lead, laid out as in the solver.
     converged : bool
         Whether the iteration and its inner solves met their tolerances.
-    history : tuple of Step
+    history : tuple of Iteration
         The Newton steps.
     explained : float
         b'Ib for the slopes b and their information I: in a linear model, the squares that the regressors explain.
@@ -92,7 +82,7 @@ class Fit:
     params: Array
     coef: Array
     converged: bool
-    history: tuple[Step, ...]
+    history: tuple[Iteration, ...]
     explained: float
     curvature: Curvature | None
     memo: Memo = field(default_factory=Memo, repr=False)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from .._arguments import Name, Table, Vector
 from .._data.complete import SEPARATED, USED
 from .._data.frame import Frame
 from .._data.specification import Specification
-from .._sample.dof import Absorbed
+from .._sample.dof import Absorbed, count_exactly
 from .._sample.prepare import Screening, Selection
 from .._solver.source import Source, stack
 from .._typing import Array
@@ -37,10 +38,16 @@ class Counts:
     """What the small-sample factors need: observations, all free parameters, and fixest's count of them."""
 
     nobs: float
-    rank: int
+    #: Gives ``rank``, which most factors do not need.
+    find_rank: Callable[[], int]
     fixest: int
     #: What each effect, by position, takes off fixest's count when it is nested in the clusters.
     nested: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def rank(self) -> int:
+        """The free parameters."""
+        return self.find_rank()
 
 
 @dataclass(frozen=True)
@@ -85,7 +92,8 @@ class Sample:
     spec: Specification
     screening: Screening
     selection: Selection
-    absorbed: Absorbed
+    #: The effects' parameters as the pre-pass counted them. Read ``absorbed``.
+    counted: Absorbed
     #: The rows used, and the observations that they stand for.
     nobs: int
     wnobs: float
@@ -106,6 +114,11 @@ class Sample:
     def require_rows(self) -> None:
         """Raise unless the rows were kept."""
         _ = self.rows
+
+    @cached_property
+    def absorbed(self) -> Absorbed:
+        """The effects' parameters. With slopes an exact count can take longer than the fit, so it is made on demand."""
+        return self.counted if self.stored is None else count_exactly(self.stored.source, self.counted)
 
     @property
     def names(self) -> list[Name]:
@@ -155,11 +168,10 @@ class Sample:
 
     def counts(self) -> Counts:
         """The counts behind small-sample factors. fixest's ignores components, and takes one level off each effect."""
-        slopes, absorbed = len(self.selection.kept), self.absorbed
-        nested = {k: absorbed.levels[k] - 1 for k, term in enumerate(self.spec.terms) if term.intercept}
-        return Counts(
-            self.wnobs, slopes + absorbed.rank, slopes + sum(absorbed.parameters) - max(len(nested) - 1, 0), nested
-        )
+        slopes, effects = len(self.selection.kept), self.counted
+        nested = {k: effects.levels[k] - 1 for k, term in enumerate(self.spec.terms) if term.intercept}
+        fixest = slopes + sum(effects.parameters) - max(len(nested) - 1, 0)
+        return Counts(self.wnobs, lambda: slopes + self.absorbed.rank, fixest, nested)
 
     def tainted_note(self) -> str | None:
         """Which coefficients an omission has changed in meaning."""

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
 
-from .._kernels.plain import dot
+from .._kernels.vectors import TINY, dot
 from .._solver.blocks import Block, Blocks
 from .._solver.columns import Columns
+from .._solver.per_block import PerBlock
+from .._solver.regressors import Regressors
 from .._solver.solution import Design
-from .._solver.source import Source
 from .._typing import Array
 from ..settings import Demeaning
 from .estimate import Start, estimate
 from .estimator import Run
 from .record import Fit
+
+# The null model's cap on steps, and a tolerance well below the fit's.
+_NULL_MAXITER, _NULL_TOL = 200, 1e-9
 
 
 def weights_of(block: Block) -> Array:
@@ -25,53 +28,49 @@ def weights_of(block: Block) -> Array:
     return np.ones(len(block.rows)) if block.source.weights is None else block.source.weights[block.rows]
 
 
-def _mean(block: Block, family: Any) -> Array:
+def _positive(mean: Array, family: families.Family) -> Array:
     """The fitted means, kept off zero so that 0 log 0 is 0."""
-    return block.mean if isinstance(family, families.Gaussian) else np.maximum(block.mean, 1e-300)
+    return mean if isinstance(family, families.Gaussian) else np.maximum(mean, TINY)
 
 
-def _loglike(block: Block, family: Any, scale: float) -> float:
+def _loglike(block: Block, mean: Array, family: families.Family, scale: float) -> float:
     freq = block.freq()
-    return family.loglike(block.y, _mean(block, family), weights_of(block) / freq, freq, scale)
+    return family.loglike(block.y, _positive(mean, family), weights_of(block) / freq, freq, scale)
 
 
-def _deviance(block: Block, family: Any) -> float:
-    return family.deviance(block.y, _mean(block, family), weights_of(block))
+def _deviance(block: Block, mean: Array, family: families.Family) -> float:
+    return family.deviance(block.y, _positive(mean, family), weights_of(block))
 
 
-def _pearson(block: Block, family: Any) -> float:
-    squares = (block.y - block.mean) ** 2
+def _pearson(block: Block, mean: Array, family: families.Family) -> float:
+    squares = (block.y - mean) ** 2
     if not isinstance(family, families.Gaussian):
-        squares /= family.variance(_mean(block, family))
-    return squares.sum() if block.source.weights is None else dot(weights_of(block), squares)
+        squares /= family.variance(_positive(mean, family))
+    return float(squares.sum() if block.source.weights is None else dot(weights_of(block), squares))
 
 
 def _exposure(block: Block, top: float) -> Array:
     return np.exp(block.offset() - top)
 
 
-def _set_null(block: Block, level: float, top: float) -> None:
-    block.mean = level * _exposure(block, top)
-
-
 def log_likelihood(fit: Fit, scale: float) -> float:
     """The log-likelihood at this scale."""
-    return fit.solution.blocks.total(_loglike, fit.estimator.family, scale)
+    return fit.solution.blocks.total(_loglike, fit.solution.mean, fit.estimator.family, scale)
 
 
 def deviance(fit: Fit) -> float:
     """The deviance."""
-    return fit.solution.blocks.total(_deviance, fit.estimator.family)
+    return fit.solution.blocks.total(_deviance, fit.solution.mean, fit.estimator.family)
 
 
 def pearson_chi2(fit: Fit) -> float:
     """The sum of squared Pearson residuals."""
-    return fit.solution.blocks.total(_pearson, fit.estimator.family)
+    return fit.solution.blocks.total(_pearson, fit.solution.mean, fit.estimator.family)
 
 
 def count_below(fit: Fit) -> float:
     """The observations that lie below their fitted value."""
-    return fit.solution.blocks.total(lambda block: dot(block.freq(), block.y < block.mean))
+    return fit.solution.blocks.total(lambda block, mean: float(dot(block.freq(), block.y < mean)), fit.solution.mean)
 
 
 def uncentred_squares(fit: Fit) -> float:
@@ -81,9 +80,10 @@ def uncentred_squares(fit: Fit) -> float:
 
 @dataclass(frozen=True)
 class NullModel:
-    """Blocks whose means are those of a constant and the offset, and the family that this fit ended with."""
+    """The blocks, their means under a constant and the offset, and the family that this fit ended with."""
 
     blocks: Blocks
+    mean: PerBlock[Array]
     family: families.Family
 
     @classmethod
@@ -91,26 +91,24 @@ class NullModel:
         """Fit the constant, in closed form where there is one."""
         estimator = fit.estimator
         if fit.loss.proportional and estimator.dispersion is None:
-            blocks = fit.solution.blocks.fork()
+            blocks = fit.solution.blocks
             top = max(blocks.ask(lambda block: np.max(block.offset(), initial=-np.inf)))
             total, exposure = blocks.total(lambda b: (dot(weights_of(b), b.y), dot(weights_of(b), _exposure(b, top))))
-            blocks.run(_set_null, total / exposure, top)
-            return cls(blocks, estimator.family)
+            return cls(blocks, blocks.map(lambda block: total / exposure * _exposure(block, top)), estimator.family)
         source = fit.sample.rows.source
-        blocks = Blocks.split(Source(source.y, source.x.select([]), [], source.offset, source.weights, source.freq))
-        blocks.run(lambda block: setattr(block, "x", np.ones((1, len(block.rows)))))
-        design = Design(blocks, Columns(1, 0), 0)
-        found = estimate(design, replace(estimator, demeaning=Demeaning()), Run(200, 1e-9), Start(), False)
-        return cls(blocks, estimator.ending_with(found.loss).family)
+        blocks = Blocks.split(replace(source, x=Regressors.of([np.ones(len(source.y))], len(source.y)), effects=[]))
+        design, run = Design(blocks, Columns.given(blocks, np.arange(1))), Run(_NULL_MAXITER, _NULL_TOL)
+        solution = estimate(design, replace(estimator, demeaning=Demeaning()), run, Start(), False).solution
+        return cls(blocks, solution.mean, estimator.ending_with(solution.loss).family)
 
     def means(self) -> Array:
         """The fitted mean of each row."""
-        return self.blocks.collect(lambda block: block.mean)
+        return self.blocks.assemble(self.mean)
 
     def log_likelihood(self, scale: float) -> float:
         """The log-likelihood at this scale."""
-        return self.blocks.total(_loglike, self.family, scale)
+        return self.blocks.total(_loglike, self.mean, self.family, scale)
 
     def deviance(self, family: families.Family) -> float:
         """The deviance under the full model's family."""
-        return self.blocks.total(_deviance, family)
+        return self.blocks.total(_deviance, self.mean, family)

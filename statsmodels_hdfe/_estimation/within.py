@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._solver.alternating import projection
+import numpy as np
+
+from .._solver.alternating import projection_for
 from .._solver.blocks import Block, Blocks
-from .._solver.projection import regressors
 from .._solver.source import Source
+from .._solver.working import Working
 from .._typing import Array
 from ..settings import Demeaning
 
@@ -21,17 +23,15 @@ class Within:
     converged: bool
 
 
-def _load(block: Block) -> None:
-    block.x = block.raw(range(len(block.source.x)))
-    block.weigh(block.prior_or_ones())
+def _dense(block: Block) -> Working:
+    return Working(block.regressors(np.arange(len(block.source.x))).toarray().T)
 
 
 def within(source: Source, settings: Demeaning) -> Within:
-    """The residuals of the source's regressors on its effects, under its weights."""
+    """The residuals of the source's regressors on its effects, under its weights. They are dense in any case."""
     blocks = Blocks.split(source, settings.threads)
-    blocks.run(_load)
-    solver = projection(blocks, settings)
-    solver.reweigh()
-    coef = solver.effects(regressors, len(source.x), settings.tol, evenly=True)
-    values = blocks.collect(lambda block: block.kernels.residuals(block.x, coef)).T
-    return Within(values, solver.counts, not solver.capped)
+    x, projection = blocks.map(_dense), projection_for(blocks, settings)
+    projection.reweigh(blocks.map(Block.prior_weighted))
+    solved = projection.effects(x, len(source.x), settings.tol, evenly=True)
+    values = projection.weighted.map(lambda weighted, own: weighted.residuals(own.dense, solved.coef), x)
+    return Within(blocks.assemble(values).T, solved.counts, not solved.capped)

@@ -74,7 +74,7 @@ class Derivatives:
             raise DataError("loglike has one term, and a sandwich needs several. Return one value for each group.")
         if isinstance(request, Nonrobust):
             return Inference(request, self.bread * request.options.scaling_factor, {}, use_t)
-        meat = request.scaled_meat(Scores.of_array(self.scores), Counts(groups, count, count))
+        meat = request.scaled_meat(Scores.of_array(self.scores), Counts(groups, lambda: count, count))
         warn_of_few(meat.clusters)
         covariance = repair(self.bread @ meat.matrix @ self.bread, np.sqrt(np.diag(self.bread)))
         return Inference(request, covariance, meat.clusters, use_t)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from .. import _progress
 from .._arguments import Name
 from .._estimation.record import Fit
+from .._estimation.sample import listed
 from .._typing import Array
-from ..exceptions import HDFEError
+from ..exceptions import CovarianceWarning, HDFEError, warn
 from ..settings import check_flag
 from .meat import repair, warn_of_few
 from .request import CovarianceRequest
+from .variance import Variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,10 @@ class Inference:
         """Degrees of freedom for t and F tests, if the clusters set them."""
         return min(self.clusters.values()) - 1 if self.clusters and self.request.options.cluster_df else None
 
+    def variance(self, fit: Fit) -> Variance:
+        """What gives the variance of other statistics of the fit, as accurately as that of the slopes."""
+        return self.request.variance(fit).sharpened(self.covariance)
+
     def without_rows(self) -> Inference:
         """The record with nothing that has a value for each row."""
         return replace(self, request=self.request.without_rows())
@@ -50,6 +57,15 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
         raise HDFEError("use_t is given twice, with different values.")
     check_flag("use_t", use_t or False)
     chosen = next(value for value in (use_t, in_keywords, default_use_t) if value is not None)
+    _progress.enter("Computing the covariance")
     sandwich = request.slopes(fit)
+    if sandwich.inexact:
+        names = fit.sample.names
+        warn(
+            f"The standard error of {listed([names[j] for j in sandwich.inexact])} is so near zero that rounding may "
+            "change its first six digits, or be all of it. That happens when the rows that identify a regressor are "
+            "fitted exactly, or lie in one cluster. Do not rely on its test.",
+            CovarianceWarning,
+        )
     warn_of_few(sandwich.clusters)
     return Inference(request, repair(sandwich.matrix, sandwich.units), sandwich.clusters, bool(chosen))

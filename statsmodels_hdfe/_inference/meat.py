@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._kernels.plain import reciprocal
+from .._kernels.vectors import reciprocal
 from .._typing import Array
 from ..exceptions import CovarianceWarning, DataError, counted, warn
 
@@ -31,6 +31,8 @@ class Sandwich:
     matrix: Array
     units: Array
     clusters: dict[str, int]
+    #: The slopes whose standard errors could not be computed to the promised accuracy.
+    inexact: list[int] = field(default_factory=list)
 
 
 def require_clusters(clusters: dict[str, int], least: int = 2) -> None:

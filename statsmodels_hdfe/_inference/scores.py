@@ -7,11 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.blocks import Block, Blocks, Pick
+from .._solver.blocks import Block, Blocks
+from .._solver.loadings import BlockColumns, StoredColumns, gram_of, values_of
+from .._solver.per_block import PerBlock
 from .._solver.regressors import Regressors
 from .._solver.source import Source
 from .._typing import Array
-from .clusters import Way, cluster_meats, nested
+from .clusters import Way, block_sums, cluster_meats, combinations_of, merged_sums, nested
+
+# The sums of the scores of sparse regressors may take this many numbers, 512 MB. Each block of about the second number
+# of rows has its own until they are merged.
+_MOST_SUMS, _ROWS_PER_BLOCK = 2**26, 100_000
+# Fewer columns at a time than this would take too long to be of use.
+_LEAST_WIDTH = 16
+
+
+class TooManySums(Exception):
+    """The scores have too many columns for sums by so many cells. The variance then takes ``width`` at a time."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.width = width
 
 
 @dataclass(frozen=True)
@@ -22,25 +38,48 @@ class ClusterSum:
     matrix: Array
 
 
-def _outer(block: Block, scores: Pick) -> Array:
+def _outer(block: Block, scores: BlockColumns) -> Array:
     # A row that stands for f observations has f times their score, and f of their squares.
-    return block.kernels.gram(scores(block), 1 / block.freq())
+    return gram_of(scores, block.kernels, 1 / block.freq())
+
+
+def _sums(block: Block, scores: BlockColumns, codes: Array, size: int) -> tuple[Array, Array]:
+    return block_sums(block, scores, codes[block.index()], size)
+
+
+def stored(blocks: Blocks, values: Array) -> PerBlock[BlockColumns]:
+    """Columns that are given for all the source's rows, as columns by rows."""
+    return blocks.map(lambda block: StoredColumns(block.kernels, values.take(block.rows, axis=1)))
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Each row's contribution to some statistics, wherever the rows are."""
+    """Each row's contribution to some statistics, wherever the rows are.
+
+    Attributes
+    ----------
+    blocks, values
+        The rows, and their scores.
+    width : int
+        How many statistics there are, if their scores are too many to hold for each row; else zero.
+    """
 
     blocks: Blocks
-    #: A block's scores, statistics by rows.
-    values: Pick
+    values: PerBlock[BlockColumns]
+    width: int = 0
 
     @classmethod
     def of_array(cls, scores: Array) -> Scores:
         """Scores that are given as rows by statistics."""
         rows = len(scores)
         blocks = Blocks.split(Source(np.zeros(rows), Regressors.of([], rows), []))
-        return cls(blocks, lambda block: scores.T[:, block.rows])
+        return cls(blocks, stored(blocks, scores.T))
+
+    def _require_room(self, cells: float) -> None:
+        rows = self.blocks.count
+        width = max(int(_MOST_SUMS / min(cells * (rows // _ROWS_PER_BLOCK + 1), rows)), _LEAST_WIDTH)
+        if self.width > width:
+            raise TooManySums(width)
 
     def by_row(self) -> Array:
         """The sum over observations of s s'."""
@@ -48,11 +87,20 @@ class Scores:
 
     def by_cluster(self, intersections: Sequence[Sequence[Way]]) -> list[ClusterSum]:
         """The sum over clusters, for each intersection of ways."""
+        for ways in intersections:
+            if not any(way.leads(self.blocks.layout) for way in ways):
+                self._require_room(combinations_of(ways))
         return [ClusterSum(*found) for found in cluster_meats(self.blocks, self.values, intersections)]
+
+    def by_cell(self, codes: Array, size: int) -> tuple[Array, Array]:
+        """The codes below ``size`` that the rows used have, and their sums, statistics by codes. In memory only."""
+        self._require_room(size)
+        return merged_sums(self.blocks.ask(_sums, self.values, codes, size), size)
 
     def collect(self) -> Array:
         """All scores, statistics by rows used. In memory only."""
-        return self.blocks.collect(self.values)
+        self._require_room(self.blocks.count)
+        return self.blocks.assemble(self.values.map(values_of))
 
     def nested_in(self, way: Way) -> set[int]:
         """The absorbed effects whose every level lies within one cluster."""

@@ -2,32 +2,39 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._estimation.record import Fit
+from .._kernels import WeightedKernels
 from .._sample.graph import active_levels
-from .._solver.blocks import Block, Pick
+from .._solver.loadings import BlockColumns, weighted_gram
+from .._solver.per_block import PerBlock
 from .._solver.reduced import inverse_root
-from .._solver.solution import Demeaned, Solution
+from .._solver.solution import Solution
 from .._typing import Array
 from ..exceptions import HDFEError, SizeError
 from .meat import Meat, Sandwich
 from .numerical import numerical_scores
-from .scores import Scores
+from .scores import Scores, TooManySums, stored
 
 #: Exact leverages and prediction intervals allow this many levels outside the largest effect,
 MAX_LEVELS = 5_000
 #: and this many rows times levels, or rows times predictions.
 MAX_WORK = 2 * 10**9
+# A solution is sharpened at most this often. Once nearly always does, unless the first errors were mostly noise.
+_SHARPENINGS = 3
+# The largest step of a numerical score, in typical residuals: for a linear model, and for the others. With those, a
+# typical residual counts as at least the third number, in the units of the linear predictor.
+_LINEAR_STEP, _STEP, _LEAST_RESIDUAL = 0.05, 0.02, 0.2
 
 
 def dense_root(solution: Solution, purpose: str, remedy: str, columns: int | None = None) -> Array:
     """The root of the inverse of S, unless the work with ``columns``, by default its levels, is above the limits."""
-    rows = solution.blocks.count()
+    rows = solution.blocks.count
     levels = int(active_levels(solution.blocks).sum())
     columns = levels if columns is None else columns
     if levels > MAX_LEVELS or rows * columns > MAX_WORK:
@@ -35,60 +42,63 @@ def dense_root(solution: Solution, purpose: str, remedy: str, columns: int | Non
             f"{purpose} is limited to {MAX_LEVELS:,} levels outside the largest effect (here {levels:,}) and to "
             f"{MAX_WORK:,} products (here {rows:,} rows times {columns:,}). {remedy}"
         )
-    return inverse_root(solution.blocks)
+    return inverse_root(solution.weighted, solution.blocks.layout.size)
 
 
-def _leverage(block: Block, demeaned: Demeaned, bread: Array, root: Array) -> Array:
-    kernels, x = block.kernels, demeaned(block)
-    total = np.einsum("kn,kn->n", bread @ x, x)
-    if kernels.basis is None:
-        total += kernels.spread(kernels.inverse)
-    for column, inverse in zip(kernels.orthogonal, kernels.inverse):
+def _leverage(weighted: WeightedKernels, demeaned: BlockColumns, bread: Array, root: Array) -> Array:
+    kernels = weighted.kernels
+    total = np.concatenate([np.einsum("kn,kn->n", bread @ x, x) for _, x in demeaned.tiles()])
+    for column, inverse in zip(weighted.lead_columns(), weighted.inverse):
         total += column**2 * kernels.spread(inverse)
     for coef in root:
-        total += kernels.center(kernels.gather(coef)) ** 2
-    return total * kernels.weights
+        total += weighted.center(kernels.gather(coef)) ** 2
+    return total * weighted.weights
 
 
 def leverage(solution: Solution) -> Array:
-    """The diagonal of the hat matrix of regressors and effects."""
+    """The diagonal of the hat matrix W^½ A (A'WA)⁻¹ A'W^½ of regressors and effects.
+
+    It is the sum of those of the lead effect, of the other effects once centred, and of the demeaned regressors.
+    """
     root = dense_root(solution, "Exact leverage", "Use cov_type='HC1' or 'cluster'.")
-    return solution.blocks.collect(partial(_leverage, demeaned=solution.demeaned, bread=solution.bread, root=root))
+    values = solution.weighted.map(_leverage, solution.loadings(), solution.information.bread, root)
+    return solution.blocks.assemble(values)
 
 
 def profile_losses(solution: Solution, change: Array) -> Array:
     """Each row's log-likelihood, up to a constant and the scale, with slopes moved and the effects solved again."""
-    blocks, converged = solution.profile(change)
-    losses = blocks.collect(lambda block: block.times_prior(solution.loss.value(block.y, block.eta, block.mean)))
-    return -losses if converged else np.full(len(losses), np.nan)
+    newton, loss = solution.profile(change), solution.loss
+    if newton is None:
+        return np.full(solution.blocks.count, np.nan)
+    return -solution.blocks.collect(
+        lambda block, at: block.times_prior(loss.value(block.y, at.eta, at.mean)), newton.point
+    )
 
 
 def profile_scores(solution: Solution) -> Array:
     """Each row's score for the demeaned regressors, by differentiating the profile likelihood. Regressors by rows."""
-    count = len(solution.transform)
-    mass = solution.blocks.total(lambda block: block.kernels.weights.sum())
-    size = solution.blocks.total(lambda block: np.abs(block.score).sum()) / mass
+    information = solution.information
+    count, mass = len(information.transform), solution.weighted.total(lambda weighted: weighted.weights.sum())
+    size = solution.score.total(lambda score: np.abs(score).sum()) / mass
     # In these units a step of 1 moves the linear predictor about as much as a typical residual would.
-    units = np.sqrt(mass / np.diag(solution.information)) * (size or 1.0)
+    units = np.sqrt(mass / np.diag(information.matrix)) * (size or 1.0)
     centre = profile_losses(solution, np.zeros(count))
 
     def losses(move: Array) -> Array:
-        return profile_losses(solution, (move * units) @ solution.transform) - centre
+        return profile_losses(solution, (move * units) @ information.transform) - centre
 
-    scores = numerical_scores(
-        losses, np.zeros(count), steps=np.full(count, 0.05 if solution.loss.quadratic else 0.02 / max(size, 0.2))
-    )
-    return scores.T / units[:, None]
+    step = _LINEAR_STEP if solution.loss.quadratic else _STEP / max(size, _LEAST_RESIDUAL)
+    return numerical_scores(losses, np.zeros(count), steps=np.full(count, step)).T / units[:, None]
 
 
-def _influence(block: Block, loadings: Pick, inflation: Array | None) -> Array:
-    values = loadings(block)
-    values *= block.score if inflation is None else block.score * inflation[block.rows]
-    return values
-
-
-def _model_based(block: Block, loadings: Pick) -> Array:
-    return block.kernels.gram(loadings(block), block.kernels.weights)
+def _in_pairs(meat: Callable[[Scores], Meat], scores: Scores, width: int) -> Meat:
+    """The meat, from those of at most ``width`` columns at a time: of every two stretches of half as many."""
+    stretches = np.split(np.arange(scores.width), range(width // 2, scores.width, width // 2))
+    matrix = np.empty((scores.width, scores.width))
+    for chosen in map(np.concatenate, itertools.combinations(stretches, 2)):
+        part = meat(Scores(scores.blocks, scores.values.map(lambda columns, own: columns.select(own), chosen)))
+        matrix[np.ix_(chosen, chosen)] = part.matrix
+    return replace(part, matrix=matrix)
 
 
 def solution_under(fit: Fit, observed: bool) -> Solution:
@@ -98,7 +108,7 @@ def solution_under(fit: Fit, observed: bool) -> Solution:
 
 def row_scores(fit: Fit) -> Array:
     """Each row's numerical score at a scale of 1, rows by parameters."""
-    return np.linalg.solve(fit.solution.transform, profile_scores(fit.solution)).T
+    return np.linalg.solve(fit.solution.information.transform, profile_scores(fit.solution)).T
 
 
 @dataclass(frozen=True)
@@ -111,26 +121,53 @@ class Variance:
     #: What each row's score is multiplied by.
     inflation: Array | None = None
 
-    def _of(self, loadings: Pick) -> Meat:
-        blocks = self.solution.blocks
-        if self.meat is None:
-            return Meat(blocks.total(_model_based, loadings) * self.scale)
-        return self.meat(Scores(blocks, partial(_influence, loadings=loadings, inflation=self.inflation)))
-
-    def of(self, loadings: Pick) -> Array:
-        """The covariance of statistics that move by the rows' scores times ``loadings``, which makes new arrays."""
-        return self._of(loadings).matrix
-
-    def slopes(self, numerical: bool = False) -> Sandwich:
-        """The covariance of the slopes."""
+    def _of(self, loadings: PerBlock[BlockColumns], count: int) -> Meat:
         solution = self.solution
-        if numerical and self.meat is not None:
-            scores = profile_scores(solution) * (1.0 if self.inflation is None else self.inflation)
-            meat = self.meat(Scores(solution.blocks, lambda block: scores[:, block.rows]))
-        else:
-            meat = self._of(solution.demeaned)
-        bread = solution.transform.T @ solution.bread
+        if self.meat is None:
+            return Meat(loadings.total(weighted_gram, solution.weighted) * self.scale)
+        factor = solution.score
+        if self.inflation is not None:
+            factor = factor.map(np.multiply, solution.blocks.distribute(self.inflation))
+        values = loadings.map(lambda columns, own: columns.times(own), factor)
+        scores = Scores(solution.blocks, values, count if solution.design.columns.is_sparse.any() else 0)
+        try:
+            return self.meat(scores)
+        except TooManySums as limit:
+            return _in_pairs(self.meat, scores, limit.width)
+
+    def of(self, loadings: PerBlock[BlockColumns], count: int) -> Array:
+        """The covariance of so many statistics, which move by the rows' scores times ``loadings``."""
+        return self._of(loadings, count).matrix
+
+    def _sandwich(self, meat: Meat) -> Sandwich:
         if not np.isfinite(meat.matrix).all():
             raise HDFEError("The covariance overflows. Rescale the outcome or the weights.")
-        units = np.sqrt(np.einsum("ij,ji->i", bread, solution.transform))
+        bread = self.solution.slope_bread()
+        units = np.sqrt(np.einsum("ij,ji->i", bread, self.solution.information.transform))
         return Sandwich(bread @ meat.matrix @ bread.T, units, meat.clusters)
+
+    def sharpened(self, covariance: Array) -> Variance:
+        """This variance, on a solution that is accurate enough for slopes with this covariance.
+
+        Only a sandwich can need more than the solution has: the model's own variance errs in the second order.
+        """
+        sharper = None if self.meat is None else self.solution.sharpened(np.sqrt(np.abs(np.diag(covariance))))
+        return self if sharper is None else replace(self, solution=sharper)
+
+    def slopes(self, numerical: bool = False) -> Sandwich:
+        """The covariance of the slopes. The accuracy of each standard error is checked, and mended where possible."""
+        solution, count = self.solution, len(self.solution.design.columns)
+        if numerical and self.meat is not None:
+            scores = profile_scores(solution) * (1.0 if self.inflation is None else self.inflation)
+            return self._sandwich(self.meat(Scores(solution.blocks, stored(solution.blocks, scores))))
+        variance = self
+        for turn in itertools.count():
+            sandwich = variance._sandwich(variance._of(variance.solution.loadings(), count))
+            sharper = variance.sharpened(sandwich.matrix) if turn < _SHARPENINGS else variance
+            if sharper is variance:
+                break
+            variance = sharper
+        if self.meat is None or solution.solved.capped:  # The fit has warned of that.
+            return sandwich
+        short = variance.solution.falls_short(np.sqrt(np.abs(np.diag(sandwich.matrix))))
+        return replace(sandwich, inexact=np.flatnonzero(short).tolist())

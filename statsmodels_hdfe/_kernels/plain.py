@@ -1,81 +1,93 @@
-"""The kernels in NumPy and SciPy."""
+"""The kernels in NumPy and SciPy. These define what each pass computes.
+
+The rows of a block are sorted into *groups*, the levels of the lead effect. L holds the lead effect's columns, D those
+of all other effects, and W the weights. The lead effect is eliminated exactly by
+
+    M = I - L (L'WL)⁻¹ L'W,
+
+which is called *centring*, and leaves the normal equations S = D'WMD for the others (Frisch-Waugh-Lovell).
+"""
 
 from __future__ import annotations
 
-import copy
 import itertools
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._typing import Array
+from .vectors import dot, ranges, reciprocal
 
-# A slope column, of root mean square 1, with less weight than this share of its level's is rounding error.
+#: A slope column, of root mean square 1, with less weight than this share of its level's is rounding error.
 NEGLIGIBLE = 1e-24
-
-
-def dot(a: Array, b: Array) -> Any:
-    """Inner products along the last axis. BLAS would wake its own threads, which then compete with ours."""
-    return np.einsum("...i,...i->...", a, b)
-
-
-def reciprocal(values: Array, floor: Any = 0.0) -> Array:
-    """1 / values, and zero where they do not exceed ``floor``."""
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > floor)
+#: A diagonal entry of S is a difference, and so is rounding error below this share of the sum that it came from.
+CANCELLED = 1e-13
+#: Once a step of a group's own slopes moves no row by more than this, the joint Newton step does the rest as well.
+GROUP_SETTLED = 0.05
+#: Most such steps at one time. A mean that is too large falls by a factor e a step, so this covers 1e17.
+GROUP_STEPS = 40
+# einsum forms the inner products of this many columns fastest, and from that many on a symmetric BLAS product does.
+_EINSUM_COLUMNS, _SYMMETRIC_COLUMNS = 3, 40
+# BLAS starts no threads of its own for a product of fewer multiplications than this.
+_SERIAL_PRODUCT = 250_000
 
 
 class Kernels:
-    """Passes over one block of rows, sorted into the groups of the first effect.
+    """The passes over one block of rows that need no weights.
 
-    The first effect is eliminated exactly. The others form a matrix D with one entry a row for each term.
-
-    Parameters
+    Attributes
     ----------
     starts : ndarray
         Where each group begins, and then the number of rows.
     codes : ndarray
-        Terms by rows: the column of D.
+        Terms by rows: the column of D. Each term has one entry in each row.
     size : int
         Columns of D.
     values : ndarray or None
         Terms by rows: the entry of D. None when all are 1.
-    basis : ndarray or None
-        The first effect's columns within a group, by rows. None for the constant alone.
+    constant : bool
+        Whether the lead effect has an intercept for each group.
+    slopes : ndarray
+        The lead effect's other columns within a group, by rows.
     """
 
     name = "numpy"
 
-    def __init__(self, starts: Array, codes: Array, size: int, values: Array | None, basis: Array | None) -> None:
-        self.starts, self.codes, self.size, self.values, self.basis = starts, codes, size, values, basis
-        self.rows = codes.shape[1]
-        self.lengths = np.diff(starts)
-        self.weights: Array = np.empty(0)
-        self.orthogonal: Any = np.empty(0)
-        self.inverse: Any = np.empty(0)
-        # Shared with every reweighted copy.
-        self._built: dict[str, Any] = {}
-        self._weighted_forms: dict[str, Any] = {}
+    def __init__(
+        self, starts: Array, codes: Array, size: int, values: Array | None, constant: bool, slopes: Array
+    ) -> None:
+        self.starts, self.codes, self.size, self.values = starts, codes, size, values
+        self.constant, self.slopes = constant, slopes
+        self.rows: int = codes.shape[1]
+        self.lengths: Array = np.diff(starts)
 
-    def matrix(self) -> Any:
-        """D, sparse."""
-        if "D" not in self._built:
-            terms = len(self.codes)
-            data = np.ones(self.codes.size) if self.values is None else self.values.T.ravel()
-            pointers = np.arange(self.rows + 1, dtype=np.int32 if self.codes.size < 2**31 else np.int64) * terms
-            matrix = sparse.csr_array((data, self.codes.T.ravel(), pointers), shape=(self.rows, self.size))
-            self._built.update(transposed=matrix.T, D=matrix)
-        return self._built["D"]
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """D."""
+        data = np.ones(self.codes.size) if self.values is None else self.values.T.ravel()
+        pointers = np.arange(self.rows + 1, dtype=np.int32 if self.codes.size < 2**31 else np.int64) * len(self.codes)
+        return sparse.csr_array((data, self.codes.T.ravel(), pointers), shape=(self.rows, self.size))
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def counts(self) -> Array:
+        """The rows in each level."""
+        return self.tally(np.ones(self.rows))
 
     def gather(self, coef: Array) -> Array:
         """D coef."""
-        return self.matrix() @ coef
+        return self.matrix @ coef
 
     def scatter(self, v: Array) -> Array:
         """D'v."""
-        self.matrix()
-        return self._built["transposed"] @ v
+        return self._transposed @ v
 
     def tally(self, v: Array, term: int | None = None) -> Array:
         """The sum of ``v`` in each level, of one term or of all."""
@@ -86,165 +98,89 @@ class Kernels:
             total += np.bincount(codes, v, self.size)
         return total
 
-    def counts(self) -> Array:
-        """The rows in each level."""
-        if "counts" not in self._built:
-            self._built["counts"] = self.tally(np.ones(self.rows))
-        return self._built["counts"]
-
     def group_sum(self, v: Array) -> Array:
         """The sum of ``v`` in each group."""
         return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
+
+    def group_max(self, v: Array) -> Array:
+        """The greatest value of ``v`` in each group."""
+        return np.maximum.reduceat(v, self.starts[:-1]) if self.rows else np.zeros(0, v.dtype)
 
     def spread(self, values: Array) -> Array:
         """Each group's value on its rows."""
         return np.repeat(values, self.lengths)
 
-    def rescale(self, ratio: Array, mean: Array, eta: Array | None) -> None:
-        """In place, multiply ``mean`` by each group's ratio, and move its log ``eta`` likewise."""
+    def by_group(self, v: Array) -> sparse.csr_array:
+        """Groups by rows: the matrix that sums within groups, with the weights ``v``."""
+        layout = np.arange(self.rows, dtype=np.int32), self.starts.astype(np.int32)
+        return sparse.csr_array((v, *layout), shape=(len(self.lengths), self.rows))
+
+    def cells(self, v: Array) -> list[sparse.csr_array]:
+        """For each term, groups by levels: D'v within each group. Its entries are not merged, and so cost no work."""
+        starts, shape = self.starts.astype(np.int32), (len(self.lengths), self.size)
+        entries = itertools.repeat(v) if self.values is None else self.values * v
+        return [sparse.csr_array((data, codes, starts), shape) for data, codes in zip(entries, self.codes)]
+
+    def weighted(self, weights: Array) -> WeightedKernels:
+        """The passes under these weights. Gram-Schmidt, twice over, makes the lead effect's columns orthogonal."""
+        total = self.group_sum(weights)
+        inverse = np.zeros((1 + len(self.slopes), len(total)))
+        inverse[0] = reciprocal(total) * self.constant
+        slopes = self.slopes.copy()
+        for j, column in enumerate(slopes):
+            earlier = WeightedKernels(self, weights, slopes[:j], inverse[: j + 1])
+            for _ in range(2):
+                column -= earlier.lead_fit(weights * column)
+            inverse[j + 1] = reciprocal(self.group_sum(weights * column**2), NEGLIGIBLE * total)
+        return WeightedKernels(self, weights, slopes, inverse)
+
+    def match_totals(self, y: Array, prior: Array | None, mean: Array, eta: Array | None) -> None:
+        """In place, give each group its best Poisson intercept: scale its means to the total of its outcomes.
+
+        ``eta``, the log of the means, follows. A group of zeros has no best intercept, and stays.
+        """
+        observed, expected = (self.group_sum(v if prior is None else prior * v) for v in (y, mean))
+        ratio = np.where(observed > 0, observed / expected, 1.0)
         mean *= self.spread(ratio)
         if eta is not None:
             eta += self.spread(np.log(ratio))
 
-    def weighted(self, weights: Array) -> Kernels:
-        """These kernels with the weights that the passes below use."""
-        new = copy.copy(self)
-        new.weights, new._weighted_forms = weights, {}
-        total = self.group_sum(weights)
-        if self.basis is None:
-            new.inverse = reciprocal(total)
-            return new
-        new.orthogonal, new.inverse = self.basis.copy(), np.zeros((len(self.basis), len(total)))
-        for j, column in enumerate(new.orthogonal):
-            for _ in range(2 if j else 0):
-                column -= new.lead(weights * column)
-            new.inverse[j] = reciprocal(self.group_sum(weights * column**2), NEGLIGIBLE * total)
-        return new
+    def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
+        """In place, bring each group's intercept and slopes near their best Poisson values, by Newton steps of its own.
 
-    def unweighted(self) -> Kernels:
-        """These kernels without the memory that weights take."""
-        new = copy.copy(self)
-        new.weights = new.inverse = new.orthogonal = np.empty(0)
-        new._weighted_forms = {}
-        return new
-
-    def lead(self, score: Array) -> Array:
-        """The fit of the first effect alone to ``score / weights``."""
-        if self.basis is None:
-            return self.spread(self.group_sum(score) * self.inverse)
-        fitted = np.zeros(self.rows)
-        for column, inverse in zip(self.orthogonal, self.inverse):
-            fitted += column * self.spread(self.group_sum(score * column) * inverse)
-        return fitted
-
-    def center(self, v: Array) -> Array:
-        """``v`` less its fit on the first effect."""
-        return v - self.lead(self.weights * v)
-
-    def residuals(self, columns: Array, coef: Array) -> Array:
-        """Each column less D coef, centred."""
-        out = np.empty(columns.shape)
-        for j, column in enumerate(columns):
-            out[j] = self.center(column - self.gather(coef[j]))
-        return out
-
-    def fitted(self, columns: Array, score: Array, beta: Array, coef: Array, stride: float = np.inf) -> Array:
-        """The fit of score / weights with these coefficients. The first effect's own part is cut to ``stride``."""
-        rest = self.gather(coef)
-        if len(columns):
-            rest += np.einsum("k,kn->n", beta, columns)
-        if self.basis is not None:
-            return rest + self.lead(score - self.weights * rest)
-        own = np.clip(self.group_sum(score) * self.inverse, -stride, stride)
-        rest += self.spread(own - self.group_sum(self.weights * rest) * self.inverse)
-        return rest
-
-    def moments(self, columns: Array, score: Array) -> tuple[Array, Array, Array]:
-        """For the centred columns C: C'WD, with D' times the centred score as a last row; C' score; and C'WC."""
-        cross, centered = np.empty((len(columns) + 1, self.size)), np.empty(columns.shape)
-        for j, column in enumerate(columns):
-            np.subtract(column, self.lead(self.weights * column), out=centered[j])
-            cross[j] = self.scatter(self.weights * centered[j])
-        cross[-1] = self.scatter(score - self.weights * self.lead(score))
-        return cross, dot(centered, score), self.gram(centered, self.weights)
-
-    def crossed(self, columns: Array) -> tuple[Array, Array]:
-        """C'WD for the centred columns C, and their sums of squares after and before centring."""
-        cross, squares = np.empty((len(columns), self.size)), np.empty((2, len(columns)))
-        for j, column in enumerate(columns):
-            centered = self.center(column)
-            weighted = self.weights * centered
-            cross[j] = self.scatter(weighted)
-            squares[:, j] = dot(weighted, centered), dot(self.weights * column, column)
-        return cross, squares
-
-    def _pieces(self) -> tuple[list[Any], list[Any], list[Any], Array]:
-        """S in sparse pieces that share the block's arrays, so that a product needs no vector over rows."""
-        if not self._weighted_forms:
-            starts, shape = self.starts.astype(np.int32), (len(self.lengths), self.size)
-            cells = [sparse.csr_array((self.weights, c, starts), shape) for c in self.codes]
-            transposed = [part.T for part in cells]
-            pairs = itertools.permutations(self.codes, 2)
-            crossings = [sparse.coo_array((self.weights, pair), (self.size, self.size)) for pair in pairs]
-            mass = sum(part @ np.ones(shape[0]) for part in transposed)
-            self._weighted_forms["pieces"] = cells, transposed, crossings, mass
-        return self._weighted_forms["pieces"]
-
-    def schur(self, coef: Array) -> Array:
-        """S coef for each row of ``coef``, where S is D'WD after centring."""
-        out = np.empty(coef.shape)
-        if self.values is None and self.basis is None and len(self.codes) <= 2:
-            cells, transposed, crossings, mass = self._pieces()
-            for row, c in zip(out, coef):
-                means = sum(part @ c for part in cells) * self.inverse
-                row[:] = mass * c + sum(part @ c for part in crossings) - sum(part @ means for part in transposed)
-            return out
-        for row, c in zip(out, coef):
-            v = self.gather(c)
-            v -= self.lead(self.weights * v)
-            v *= self.weights
-            row[:] = self.scatter(v)
-        return out
-
-    def cells(self, v: Array) -> Any:
-        """Sparse groups by levels: D'v within each group."""
-        by_group = sparse.csr_array(
-            (v, np.arange(self.rows, dtype=np.int32), self.starts.astype(np.int32)),
-            shape=(len(self.lengths), self.rows),
-        )
-        return by_group @ self.matrix()
-
-    def eliminated(self) -> list[tuple[Any, Array]]:
-        """Pairs (B, d) such that S = D'WD - sum of B' diag(d) B."""
-        if self.basis is None:
-            return [(self.cells(self.weights), self.inverse)]
-        return [(self.cells(self.weights * q), inverse) for q, inverse in zip(self.orthogonal, self.inverse)]
-
-    def diagonals(self) -> tuple[Array, Array]:
-        """The diagonal of S, and each level's weight."""
-        if self.values is None:
-            mass = self.scatter(self.weights)
-            diagonal = mass.copy()
-        else:
-            mass = self.tally(self.weights)
-            diagonal = np.bincount(self.codes.ravel(), (self.values**2 * self.weights).ravel(), self.size).astype(float)
-        noise = 1e-13 * diagonal + NEGLIGIBLE * mass
-        for cells, inverse in self.eliminated():
-            cells.data *= cells.data * np.repeat(inverse, np.diff(cells.indptr))
-            diagonal -= cells.T @ np.ones(len(inverse))
-        return np.where(diagonal > noise, diagonal, 0.0), mass
+        A step s is cut to the share log(1 + m) / m, where m is its largest rise. Since exp(ts) - 1 - ts is at most
+        s² (exp(tm) - 1 - tm) / m², that share always lowers the loss.
+        """
+        part, rows = self, np.arange(self.rows)
+        for _ in range(GROUP_STEPS):
+            own_y, own_prior, own_mean, own_eta = y[rows], None if prior is None else prior[rows], mean[rows], eta[rows]
+            if self.constant:
+                part.match_totals(own_y, own_prior, own_mean, own_eta)
+            mean[rows], eta[rows], scale = own_mean, own_eta, 1.0 if own_prior is None else own_prior
+            step = part.weighted(scale * own_mean).lead_fit(scale * (own_y - own_mean))
+            size, rise = part.group_max(np.abs(step)), np.maximum(part.group_max(step), np.finfo(float).eps)
+            moving = np.flatnonzero((size > GROUP_SETTLED) & (size < np.inf) & (part.group_sum(own_y) > 0))
+            if not moving.size:
+                return
+            step *= part.spread(np.log1p(rise) / rise)
+            chosen = ranges(part.starts, moving)
+            rows, starts = rows[chosen], np.r_[0, np.cumsum(part.lengths[moving])]
+            eta[rows] += step[chosen]
+            mean[rows] = np.exp(eta[rows])
+            part = Kernels(starts, np.empty((0, len(rows)), np.int32), 0, None, self.constant, self.slopes[:, rows])
 
     @staticmethod
     def gram(columns: Array, weights: Array) -> Array:
-        """The weighted inner products of the columns."""
+        """The weighted inner products of the columns, which are given as the rows of an array."""
         count, rows = columns.shape
-        if count <= 3:
+        if count <= _EINSUM_COLUMNS:
             return np.einsum("in,jn->ij", columns * weights, columns)
-        if count > 40 and weights.min(initial=0) >= 0:  # A product with its own transpose takes half the work.
+        if count > _SYMMETRIC_COLUMNS:
+            if weights.min(initial=0) < 0:
+                return (columns * weights) @ columns.T
             scaled = columns * np.sqrt(weights)
             return scaled @ scaled.T
-        # BLAS starts no threads of its own for products this small.
-        total, tile = np.zeros((count, count)), max(250_000 // count**2, 128)
+        total, tile = np.zeros((count, count)), _SERIAL_PRODUCT // count**2
         whole = rows - rows % tile
         for part, w in ((columns[:, :whole], weights[:whole]), (columns[:, whole:], weights[whole:])):
             if len(w):
@@ -276,3 +212,184 @@ class Kernels:
         least = np.full(count, size, np.int32)
         np.minimum.at(least, labels, np.arange(size, dtype=np.int32))
         return least[labels]
+
+
+class DenseMoments(NamedTuple):
+    """For dense columns X, sparse ones Z and a score u: [X'W; u']MD, X'M'u, X'WMX and [X'W; u']MZ."""
+
+    cross: Array
+    scores: Array
+    gram: Array
+    mixed: Array
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """S as diag(mass) + sum of ``crossings`` - sum of B' diag(d) B, in matrices that share the block's arrays.
+
+    Each B is the sum of its ``cells``, one for each term, and ``transposed`` has their transposes.
+    """
+
+    mass: Array
+    crossings: list[sparse.coo_array]
+    cells: list[list[sparse.csr_array]]
+    transposed: list[list[sparse.csc_array]]
+
+
+class WeightedKernels:
+    """The passes over one block of rows under given weights.
+
+    Attributes
+    ----------
+    kernels : Kernels
+        The block's structure.
+    weights : ndarray
+        The diagonal of W.
+    slopes : ndarray
+        The lead effect's slope columns, made orthogonal under W to its intercept and to each other.
+    inverse : ndarray
+        The diagonal of (L'WL)⁻¹ by groups: a row for the intercept and one for each slope. Zero where the column is
+        absent or has no weight.
+    """
+
+    def __init__(self, kernels: Kernels, weights: Array, slopes: Array, inverse: Array) -> None:
+        self.kernels, self.weights, self.slopes, self.inverse = kernels, weights, slopes, inverse
+
+    def lead_columns(self) -> list[Array | float]:
+        """The columns of L within a group, in the order of ``inverse``."""
+        return [1.0, *self.slopes]
+
+    def lead_coefficients(self, score: Array) -> Array:
+        """(L'WL)⁻¹ L' score, in the shape of ``inverse``."""
+        return np.array([self.kernels.group_sum(v) for v in (score, *(self.slopes * score))]) * self.inverse
+
+    def lead_values(self, coefficients: Array) -> Array:
+        """L times coefficients in the shape of ``inverse``."""
+        values = self.kernels.spread(coefficients[0])
+        for column, slope in zip(self.slopes, coefficients[1:]):
+            values += column * self.kernels.spread(slope)
+        return values
+
+    def lead_fit(self, score: Array) -> Array:
+        """The fit of the lead effect alone to ``score / weights``."""
+        return self.lead_values(self.lead_coefficients(score))
+
+    def center(self, v: Array) -> Array:
+        """Mv: ``v`` less its fit on the lead effect."""
+        return v - self.lead_fit(self.weights * v)
+
+    def center_score(self, score: Array) -> Array:
+        """M' score: what is left of a score once the lead effect has moved to its best."""
+        return score - self.weights * self.lead_fit(score)
+
+    def residuals(self, columns: Array, coef: Array) -> Array:
+        """M (column - D coef), for each column and its row of ``coef``."""
+        out = np.empty(columns.shape)
+        for j, column in enumerate(columns):
+            out[j] = self.center(column - self.kernels.gather(coef[j]))
+        return out
+
+    def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
+        """M (linear + D coef) plus the lead effect's fit to ``score / weights``. ``linear`` may be overwritten.
+
+        In a group where that fit exceeds ``max_lead_step``, it is scaled down to it.
+        """
+        linear += self.kernels.gather(coef)
+        own = self.lead_coefficients(score)
+        if max_lead_step < np.inf:
+            size = self.kernels.group_max(np.abs(self.lead_values(own))) if len(self.slopes) else np.abs(own[0])
+            own *= max_lead_step / np.maximum(size, max_lead_step)
+        linear += self.lead_values(own - self.lead_coefficients(self.weights * linear))
+        return linear
+
+    def moments(self, columns: Array, score: Array, thin: sparse.csr_array | None = None) -> DenseMoments:
+        """The products of the dense columns and of the score, also with the sparse columns ``thin``."""
+        cross, centered = np.empty((len(columns) + 1, self.kernels.size)), np.empty(columns.shape)
+        mixed = np.empty((len(columns) + 1, 0 if thin is None else thin.shape[1]))
+        for j in range(len(columns) + 1):
+            if j < len(columns):
+                centered[j] = self.center(columns[j])
+            weighted = self.weights * centered[j] if j < len(columns) else self.center_score(score)
+            cross[j] = self.kernels.scatter(weighted)
+            if thin is not None:
+                mixed[j] = weighted @ thin
+        return DenseMoments(cross, dot(centered, score), self.kernels.gram(centered, self.weights), mixed)
+
+    def crossed(self, columns: Array) -> tuple[Array, Array]:
+        """For the columns X: X'WMD, and their weighted sums of squares after and before centring."""
+        cross, squares = np.empty((len(columns), self.kernels.size)), np.empty((2, len(columns)))
+        for j, column in enumerate(columns):
+            centered = self.center(column)
+            weighted = self.weights * centered
+            cross[j] = self.kernels.scatter(weighted)
+            squares[:, j] = dot(weighted, centered), dot(self.weights * column, column)
+        return cross, squares
+
+    @cached_property
+    def _pieces(self) -> _Pieces:
+        kernels = self.kernels
+        cells = [kernels.cells(v) for v in (self.weights, *(self.slopes * self.weights))]
+        transposed = [[part.T for part in parts] for parts in cells]
+        pairs = itertools.permutations(kernels.codes, 2)
+        crossings = [sparse.coo_array((self.weights, pair), (kernels.size, kernels.size)) for pair in pairs]
+        return _Pieces(self.squares(), crossings, cells, transposed)
+
+    def schur(self, coef: Array) -> Array:
+        """S coef for each row of ``coef``."""
+        kernels, out = self.kernels, np.empty(coef.shape)
+        if kernels.values is not None or len(kernels.codes) > 2:
+            for row, c in zip(out, coef):
+                v = self.center(kernels.gather(c))
+                v *= self.weights
+                row[:] = kernels.scatter(v)
+            return out
+        # In pieces, a product needs no vector over rows, and one pass serves several columns.
+        pieces, width = self._pieces, max(4 * kernels.rows // (len(kernels.lengths) + 1), 1)
+        width = width if len(coef) >= 4 else 1
+        for first in range(0, len(coef), width):
+            c = coef[first] if width == 1 else np.ascontiguousarray(coef[first : first + width].T)
+            image = sum((part @ c for part in pieces.crossings), (pieces.mass * c.T).T)
+            for cells, transposed, inverse in zip(pieces.cells, pieces.transposed, self.inverse):
+                lead = (sum((part @ c for part in cells[1:]), cells[0] @ c).T * inverse).T
+                for part in transposed:
+                    image -= part @ lead
+            out[first : first + width] = image.T
+        return out
+
+    def eliminated(self, matrix: sparse.csr_array) -> list[tuple[sparse.csr_array, Array]]:
+        """For a sparse A, pairs (B, d) with A'WMA = A'WA - sum of B' diag(d) B. Each B is groups by columns."""
+        return [
+            (self.kernels.by_group(self.weights * column) @ matrix, inverse)
+            for column, inverse in zip(self.lead_columns(), self.inverse)
+        ]
+
+    def sparse_moments(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+        """For sparse columns Z: Z'WMZ, Z'WMD, and the diagonal of Z'WZ."""
+        entries = matrix.data * np.repeat(self.weights, np.diff(matrix.indptr))
+        left = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape).T.tocsr()
+        gram, cross = left @ matrix, left @ self.kernels.matrix
+        squares = gram.diagonal()
+        for (own, inverse), (effects, _) in zip(self.eliminated(matrix), self.eliminated(self.kernels.matrix)):
+            left = sparse.csr_array(own.T)
+            left.data *= inverse[left.indices]
+            gram, cross = gram - left @ own, cross - left @ effects
+        return gram, cross, squares
+
+    def squares(self) -> Array:
+        """The diagonal of D'WD."""
+        kernels = self.kernels
+        if kernels.values is None:
+            return kernels.tally(self.weights)
+        return np.bincount(kernels.codes.ravel(), (kernels.values**2 * self.weights).ravel(), kernels.size).astype(
+            float
+        )
+
+    def diagonals(self) -> tuple[Array, Array]:
+        """The diagonal of S, and each level's weight."""
+        kernels = self.kernels
+        squares = self.squares()
+        mass, diagonal = squares if kernels.values is None else kernels.tally(self.weights), squares.copy()
+        for cells, inverse in self.eliminated(kernels.matrix):
+            cells.data *= cells.data * np.repeat(inverse, np.diff(cells.indptr))
+            diagonal -= cells.T @ np.ones(len(inverse))
+        return np.where(diagonal > CANCELLED * squares + NEGLIGIBLE * mass, diagonal, 0.0), mass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from .. import _progress
 from .._arguments import Data, Groups, Matrix, Missing, Name, SeparationLike, Values
 from .._data.arrays import from_arrays
 from .._data.size import MAX_DESIGN_SIZE
@@ -97,9 +99,20 @@ class HDFEModel(Saved, GLM, Generic[Results]):
             self.formula = sample.spec.formula
 
     def initialize(self) -> None:
-        """Set the degrees of freedom, which count the absorbed effects."""
-        counts = self._sample.counts()
-        self.wnobs, self.df_model, self.df_resid = counts.nobs, counts.rank - 1, counts.nobs - counts.rank
+        """Count the observations, and forget the degrees of freedom of an earlier record."""
+        self.wnobs = self._sample.wnobs
+        self.df_model = self.df_resid = np.nan
+        del self.df_model, self.df_resid
+
+    @cached_property
+    def df_model(self) -> float:
+        """The slopes and the absorbed parameters, less one."""
+        return self._sample.counts().rank - 1
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The observations less the slopes and the absorbed parameters."""
+        return self._sample.df_resid
 
     @property
     def _sample(self) -> Sample:
@@ -281,8 +294,9 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         run.check_against(self.problem.estimator)
         problem = self.problem.under(run.control)
         request = request.bind(problem.sample, run)
-        record = fit_problem(problem, run, start_params)
-        inference = infer(record, request, use_t, self.default_use_t)
+        with _progress.showing("Fitting", run.disp is None):
+            record = fit_problem(problem, run, start_params)
+            inference = infer(record, request, use_t, self.default_use_t)
         if not run.control.keep_data:
             record, inference = without_rows(record, "Fit with FitControl(keep_data=True)."), inference.without_rows()
         results = self.results_class(self.with_problem(record.problem), record, inference)

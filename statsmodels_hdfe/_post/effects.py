@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,48 +13,58 @@ from .._estimation.profile import Profile
 from .._estimation.record import Coefficients, Fit
 from .._estimation.sample import Sample
 from .._kernels import Kernels
-from .._sample.graph import active_levels, components
-from .._sample.rank import weigh_all
-from .._solver.blocks import Block, Blocks, Pick
+from .._kernels.vectors import largest
+from .._sample.graph import active_levels, pair_components
+from .._sample.null_space import effects_column
+from .._solver.blocks import Block, Blocks
+from .._solver.per_block import PerBlock
 from .._solver.projection import Projection
 from .._solver.solution import Design
 from .._solver.source import orthonormal
 from .._typing import Array
 from ..settings import Demeaning
 
+# The tolerance of the solves behind the free directions.
+_FREE_TOL = 1e-12
+# A free direction is of size 1 where it is not zero. On a new row it is zero below the first number, or below the
+# second multiple of what it misses zero by in the sample.
+_VANISHED, _MISFIT_MULTIPLE = 1e-6, 100
+
 
 def lead_levels(block: Block) -> Array:
     """The block's levels of the lead effect, numbered as in the whole data."""
-    return block.levels + block.notes.get("first_level", 0)
+    return block.levels + block.origin.first_level
 
 
-def _linear(block: Block, slopes: Array, coef: Array) -> Array:
-    total = block.kernels.gather(coef)
-    for j in np.flatnonzero(slopes).tolist():
-        total += slopes[j] * block.raw([j])[0]
-    return total
+def _regression(block: Block, slopes: Array) -> Array:
+    used = np.flatnonzero(slopes)
+    return block.regressors(used).times(slopes[used])
 
 
-def _lead_table(block: Block, slopes: Array, coef: Array, free: bool) -> tuple[Array, Array, float]:
-    """The lead effect's coefficients that make up the linear predictor, or zero if ``free``; and the misfit."""
-    kernels = block.kernels
-    rest = (0.0 if free else block.eta - block.offset()) - _linear(block, slopes, coef)
-    groups, size = np.repeat(np.arange(len(kernels.lengths)), kernels.lengths), len(kernels.lengths)
-    if kernels.basis is None:
-        values = kernels.group_sum(rest) / kernels.lengths
-        return lead_levels(block), values[:, None], np.max(np.abs(rest - values[groups]), initial=0)
-    if not len(kernels.basis):
-        return block.levels, np.zeros((size, 0)), np.max(np.abs(rest), initial=0)
-    basis, transform, null = orthonormal(groups, size, list(kernels.basis))
+def _lead_table(block: Block, eta: Array | None, slopes: Array, coef: Array) -> tuple[Array, Array, float]:
+    """The lead effect's levels, their coefficients that make up ``eta``, or zero if there is none, and the misfit."""
+    kernels, size = block.kernels, len(block.levels)
+    rest = (0.0 if eta is None else eta - block.offset()) - _regression(block, slopes) - kernels.gather(coef)
+    columns = [np.ones(kernels.rows)] * kernels.constant + list(kernels.slopes)
+    if not len(kernels.slopes):
+        values = kernels.group_sum(rest) / kernels.lengths * kernels.constant
+        return lead_levels(block), values[:, None], largest(rest - kernels.spread(values))
+    groups = kernels.spread(np.arange(size))
+    basis, transform, null = orthonormal(groups, size, columns)
     values = np.array([kernels.group_sum(column * rest) / kernels.lengths for column in basis])
-    misfit = np.max(np.abs(rest - (basis * values[:, groups]).sum(axis=0)), initial=0)
-    return block.levels, np.einsum("gij,jg->gi", transform, values) + free * null, misfit
+    misfit = largest(rest - (basis * values[:, groups]).sum(axis=0))
+    return block.levels, np.einsum("gij,jg->gi", transform, values) + (eta is None) * null, misfit
 
 
-def coefficients(blocks: Blocks, sizes: Sequence[int], slopes: Array, coef: Array, free: bool = False) -> Coefficients:
-    """Complete the slopes and the other effects' coefficients with the lead effect's, and undo the levels' bases."""
+def coefficients(
+    blocks: Blocks, sizes: Sequence[int], slopes: Array, coef: Array, eta: PerBlock[Array] | None
+) -> Coefficients:
+    """Complete the slopes and the other effects' coefficients with the lead effect's, and undo the levels' bases.
+
+    Together they make the linear predictor ``eta``. Without one they make zero, and so are a free direction.
+    """
     layout, tables = blocks.layout, []
-    levels, values, misfit = zip(*blocks.ask(_lead_table, slopes, coef, free))
+    levels, values, misfit = zip(*blocks.ask(_lead_table, eta, slopes, coef))
     seen = np.where(active_levels(blocks), coef, np.nan)
     for index, size in enumerate(sizes):
         if index == layout.lead:
@@ -65,18 +74,14 @@ def coefficients(blocks: Blocks, sizes: Sequence[int], slopes: Array, coef: Arra
             table = np.column_stack([seen[term.span] for term in layout.terms if term.effect == index])
         effect = blocks.items[0].source.effects[index] if layout.sloped else None
         if effect is not None and effect.transform is not None and effect.null is not None:
-            table = np.einsum("gij,gj->gi", effect.transform, table) + free * effect.null
+            table = np.einsum("gij,gj->gi", effect.transform, table) + (eta is None) * effect.null
         tables.append(table)
-    return Coefficients(slopes, tables, max(1e-6, 100 * max(misfit)))
+    return Coefficients(slopes, tables, max(_VANISHED, _MISFIT_MULTIPLE * max(misfit)))
 
 
-def _spreads(block: Block, indices: Sequence[int]) -> Array:
-    x = block.raw(indices)
-    return np.array([x.max(axis=1, initial=-np.inf), -x.min(axis=1, initial=np.inf)])
-
-
-def _set_score(block: Block, values: Pick) -> None:
-    block.score = values(block)
+def _extremes(block: Block, indices: Array) -> Array:
+    """The greatest value of each of these regressors, and minus the least."""
+    return np.array([(x.max(initial=-np.inf), -x.min(initial=np.inf)) for x in block.regressors(indices)]).T
 
 
 def free_directions(
@@ -86,44 +91,30 @@ def free_directions(
 
     A new row is identified if they leave it alone too.
     """
-    blocks, random = design.blocks.fork(), np.random.default_rng(0)
-    blocks.run(weigh_all)
-    projection = Projection(blocks, Demeaning(), design.rung)
-    projection.reweigh()
-    start, slopes = random.uniform(-1, 1, projection.size), np.zeros(count)
-    coef = start - projection.effects(lambda block: block.kernels.gather(start)[None], 1, 1e-12)[0]
-    effects, omitted = coefficients(blocks, sizes, slopes, coef, free=True), np.setdiff1d(np.arange(count), kept)
+    blocks, random = design.blocks, np.random.default_rng(0)
+    projection = Projection(blocks, Demeaning(), design.stage)
+    projection.reweigh(blocks.map(Block.unweighted))
+    start, omitted = random.uniform(-1, 1, projection.size), np.setdiff1d(np.arange(count), kept)
+    coef = start - projection.effects(projection.weighted.map(effects_column, start), 1, _FREE_TOL).coef[0]
+    effects, slopes = coefficients(blocks, sizes, np.zeros(count), coef, None), np.zeros(count)
     if not omitted.size:
         return effects, None
-    high, low = np.max(blocks.ask(_spreads, omitted), axis=0)
-    slopes = slopes.copy()
-    slopes[omitted] = random.uniform(1, 2, len(omitted)) / np.where(
-        high + low > 1e-6, high + low, np.maximum(np.abs(high), 1)
-    )
-    blocks.run(_set_score, partial(_linear, slopes=slopes.copy(), coef=np.zeros(projection.size)))
-    beta, coef = design.columns.back(*projection.regress(1e-12))
-    slopes[list(kept)] = -beta
-    return effects, coefficients(blocks, sizes, slopes, -coef, free=True)
-
-
-def _lead_labels(block: Block, term: int, labels: Array) -> tuple[Array, Array]:
-    return lead_levels(block), labels[block.kernels.codes[term][block.kernels.starts[:-1]]]
+    high, low = np.max(blocks.ask(_extremes, omitted), axis=0)
+    scale = np.where(high + low > _VANISHED, high + low, np.maximum(np.abs(high), 1))
+    slopes[omitted] = random.uniform(1, 2, len(omitted)) / scale
+    columns = design.columns
+    fit = columns.as_given(projection.regress(columns.values, blocks.map(_regression, slopes.copy()), _FREE_TOL))
+    slopes[list(kept)] = -fit.beta
+    return effects, coefficients(blocks, sizes, slopes, -fit.coef, None)
 
 
 def _pair_components(blocks: Blocks, sizes: Sequence[int], pair: tuple[int, int]) -> list[Array]:
     """For each effect of the pair, the component of each level."""
-    layout = blocks.layout
-    first = {term.effect: k for k, term in enumerate(layout.terms) if term.column == 0}
-    term, *other = (first[effect] for effect in pair if effect != layout.lead)
-    labels, found = components(blocks, active_levels(blocks), term, other[0] if other else None), []
-    for effect in pair:
-        if effect == layout.lead:
-            found.append(np.zeros(sizes[effect], int))
-            for levels, own in blocks.ask(_lead_labels, term, labels):
-                found[-1][levels] = own
-        else:
-            found.append(labels[layout.terms[first[effect]].span])
-    return found
+    found, lead = pair_components(blocks, active_levels(blocks), pair), blocks.layout.lead
+    if lead is not None and lead in pair:
+        found[lead], by_group = np.zeros(sizes[lead], int), found[lead]
+        found[lead][np.concatenate(blocks.ask(lead_levels))] = by_group
+    return [found[effect] for effect in pair]
 
 
 def normalise(fit: Coefficients, blocks: Blocks, levels: Sequence[pd.Index]) -> None:
@@ -152,7 +143,7 @@ def estimated(fit: Fit) -> Coefficients:
     fit.require("keep_effects", "the effects")
     if fit.memo.effects is None:
         spec, blocks = fit.sample.spec, fit.solution.blocks
-        found = coefficients(blocks, _sizes(spec), fit.slopes, fit.coef)
+        found = coefficients(blocks, _sizes(spec), fit.slopes, fit.coef, fit.solution.eta)
         normalise(found, blocks, spec.levels)
         fit.memo.effects = found
     return fit.memo.effects
@@ -172,7 +163,9 @@ def free(fit: Fit) -> Sequence[Coefficients | None]:
 def at_profile(profile: Profile) -> tuple[Coefficients, Sequence[Coefficients | None]]:
     """The effects that are best for a profile's slopes, and the free directions."""
     sample, design = profile.problem.sample, profile.design
-    found = coefficients(design.blocks, _sizes(sample.spec), sample.all_slopes(profile.params), profile.coef)
+    found = coefficients(
+        design.blocks, _sizes(sample.spec), sample.all_slopes(profile.params), profile.coef, profile.eta
+    )
     return found, _free(sample, design)
 
 

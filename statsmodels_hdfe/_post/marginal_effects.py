@@ -82,7 +82,7 @@ def evaluate(fit: Fit, inference: Inference, request: Request, statistics: Mappi
         return Estimates(list(statistics), at_each_row(fit.solution, target), None)
     point = None if request.at == "overall" else mean_point(fit.sample.rows.source, fit.eta)
     fixed = _dropped_points(fit, request) if request.sample == "all" else None
-    variance = inference.request.variance(fit)
+    variance = inference.variance(fit)
     values, covariance, converged = averages(variance, target, fit.sample.selection.kept, point, fixed)
     if not converged:
         warn_capped(fit.estimator.demeaning)

@@ -122,11 +122,13 @@ def with_errors(
         if shares.shape != value.shape:
             raise HDFEError(f"agg_weights must have {len(value):,} values; got the shape {shares.shape}.")
         shares, known = shares / shares.sum(), np.array([known.all()])
-        gradient = sparse.csr_array((shares * (1.0 if family is None else fit.loss.slopes(value)[0]))[None][known])
+        gradient = sparse.csr_array(
+            (shares * (1.0 if family is None else fit.loss.mean_derivatives(value)[0]))[None][known]
+        )
         value, family, labels = np.array([shares @ (value if family is None else fit.loss.mean(value))]), None, None
     variance = np.full(len(value), np.nan)
     kept = fit.sample.selection.kept
-    variance[known] = variances(inference.request.variance(fit), source, kept, found.rows, gradient)
+    variance[known] = variances(inference.variance(fit), source, kept, found.rows, gradient)
     column = "mean" if which is None and not average else "predicted"
     return Prediction(Predicted(value, variance, family, df, column), labels if row_labels is None else row_labels)
 
@@ -177,7 +179,9 @@ class Prediction(Saved):
         value, loss = record.value, record.loss
         self.record, self.row_labels = record, row_labels
         self.predicted = self.predicted_mean = value if loss is None else loss.mean(value)
-        self.se = self.se_mean = np.sqrt(record.variance) * (1.0 if loss is None else np.abs(loss.slopes(value)[0]))
+        self.se = self.se_mean = np.sqrt(record.variance) * (
+            1.0 if loss is None else np.abs(loss.mean_derivatives(value)[0])
+        )
         self.var_pred = self.var_pred_mean = self.se**2
 
     def conf_int(self, method: Literal["endpoint", "delta"] = "endpoint", alpha: float = 0.05) -> Array:

@@ -15,7 +15,7 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
 from .._estimation.sample import Sample
-from .._kernels.plain import reciprocal
+from .._kernels.vectors import reciprocal
 from .._typing import Array
 from ..exceptions import HDFEError
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import numpy as np
@@ -14,13 +15,14 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 from .._arguments import Name, Table, Vector
 from .._data.complete import REASONS, USED
 from .._estimation import statistics
-from .._estimation.record import Fit, Step
+from .._estimation.record import Fit
 from .._estimation.solution import demeaned_regressors
 from .._inference.inference import Inference, infer
 from .._inference.registry import CovType, parse_request
 from .._post import effects
 from .._post.retention import without_rows
 from .._saved import Saved
+from .._solver.newton import Iteration
 from .._typing import Array
 from ..exceptions import HDFEError, NotKeptError
 from . import hypotheses, output, postestimation
@@ -78,17 +80,14 @@ class HDFEResults(Saved, GLMResults):
     use_t: bool
     scale: float
     nobs: int
-    df_model: float
-    df_resid: float
 
     def __init__(self, model: HDFEModel[Any], record: Fit, inference: Inference) -> None:
         #: The frozen records of which every member is a function. They are not part of the stable interface.
         self.record, self.inference = record, inference
         bread = None if record.curvature is None else record.curvature.bread
-        super().__init__(
-            _with_length(model), record.params.copy(), bread, statistics.scale(record), use_t=inference.use_t
-        )
+        super().__init__(_lent(model), record.params.copy(), bread, statistics.scale(record), use_t=inference.use_t)
         self.model = model
+        del self.df_model, self.df_resid
 
         options = inference.request.options
         self.cov_params_default, self.cov_type = inference.covariance, options.name
@@ -104,7 +103,9 @@ class HDFEResults(Saved, GLMResults):
         self.converged, self.expectile, self.method = record.converged, record.run.expectile, "Newton"
         self.mle_settings = {"optimizer": "newton", "maxiter": record.run.maxiter, "tol": record.run.tol}
         self.fit_history: dict[str, Any] = {"iteration": len(record.history)}
-        self.fit_history |= {key.name: [getattr(step, key.name) for step in record.history] for key in fields(Step)}
+        self.fit_history |= {
+            key.name: [getattr(step, key.name) for step in record.history] for key in fields(Iteration)
+        }
         self._separation: SeparationResults | None = None
 
     # The longer methods stand in a module for each topic.
@@ -206,6 +207,16 @@ class HDFEResults(Saved, GLMResults):
         record.sample.require_rows()
         inference = infer(record, request.bind(record.sample, record.run), self.use_t if use_t is None else use_t)
         return wrapped(type(self)(self.model, record, inference))
+
+    @cached_property
+    def df_model(self) -> float:
+        """The slopes and the absorbed parameters, less one."""
+        return self.model.df_model
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The observations less the slopes and the absorbed parameters."""
+        return self.model.df_resid
 
     # Inference on the slopes.
 
@@ -443,12 +454,15 @@ class HDFEResults(Saved, GLMResults):
         return {"Pseudo R-squ. (McF.):": f"{self.prsquared:.4f}"}
 
 
-def _with_length(model: HDFEModel[Any]) -> HDFEModel[Any]:
-    """GLMResults counts the rows of ``endog``, so a model without rows lends it a copy that has their number."""
-    if model.endog is not None:
-        return model
+def _lent(model: HDFEModel[Any]) -> HDFEModel[Any]:
+    """The model as the constructor of GLMResults needs it.
+
+    That counts the rows of ``endog``, which a model may have lost, and copies the degrees of freedom, which can wait.
+    """
     lent = copy.copy(model)
-    lent.endog = lent.n_trials = np.broadcast_to(np.nan, model.nobs)
+    lent.df_model = lent.df_resid = np.nan
+    if model.endog is None:
+        lent.endog = lent.n_trials = np.broadcast_to(np.nan, model.nobs)
     return lent
 
 

@@ -6,44 +6,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solver.blocks import Block, Blocks
-from .._solver.newton import fitted
+from .._solver.blocks import Blocks
+from .._solver.projection import fitted
 from .._solver.source import Effect, Source
 from .._typing import Array
 from ..settings import FitControl
-from .exact import null_span
-from .rank import Workspace
+from .null_space import null_span
 from .search import certify
+from .workspace import Workspace
 
-
-def _workspace(source: Source) -> Workspace:
-    return Workspace(Blocks.split(source), range(len(source.x)), FitControl().collinear_tol)
+# The tolerance of the regression.
+_TOL = 1e-12
+# A regressor takes part if it makes this share of the certificate's norm,
+_TAKES_PART = 1e-7
+# and an effect if the squared residuals grow without it by this share of the certificate's square.
+_NEEDED = 1e-14
 
 
 def certificate(source: Source, side: Array) -> Array | None:
     """A z in the span of regressors and effects with the sign of ``-side``, or None if none is found."""
     if not side.any():
         return np.zeros(len(side))
-    work = _workspace(source)
-    work.blocks.run(lambda block: setattr(block, "side", side[block.rows]))
-    if not certify(null_span(work, work.reduce(interior=True))[0]):
+    blocks = Blocks.split(source)
+    work = Workspace(blocks, blocks.distribute(side), range(len(source.x)), FitControl().collinear_tol)
+    interior = work.on_interior()
+    null = null_span(work, interior.weighted, work.reduce(interior)[1])
+    found = certify(work, work.span(work.reduce(work.on_all_rows())[0]) if null is None else null.span)
+    if found is None:
         return None
-    z = np.where(side == 0, 0.0, -work.blocks.collect(lambda block: block.notes["certificate"]))
+    z = np.where(side == 0, 0.0, -blocks.assemble(found))
     return z / np.abs(z).max()
 
 
 def regress(source: Source, z: Array) -> tuple[float, list[int]]:
     """The sum of squared residuals of ``z`` on regressors and effects, and the regressors that take part."""
-    work = _workspace(source)
-    work.keep_independent()
-    work.blocks.run(lambda block: setattr(block, "score", z[block.rows]))
-    beta, coef = work.projection.regress(1e-12)
-
-    def squares(block: Block) -> float:
-        return float(np.sum((block.score - fitted(block, beta, coef)) ** 2))
-
-    parts = np.abs(beta @ work.columns.transform) * work.scale()
-    return work.blocks.total(squares), np.flatnonzero(parts > 1e-7 * np.linalg.norm(z)).tolist()
+    work = Workspace.of_columns(Blocks.split(source), range(len(source.x)), FitControl().collinear_tol)
+    projection, score = work.on_all_rows(), work.blocks.distribute(z)
+    columns = work.reduce(projection)[0]
+    fit = projection.regress(columns.values, score, _TOL)
+    residual = z - work.blocks.assemble(projection.weighted.map(fitted, columns.values, score, fit))
+    parts = np.abs(columns.as_given(fit).beta) * work.scale()
+    return float(residual @ residual), np.flatnonzero(parts > _TAKES_PART * np.linalg.norm(z)).tolist()
 
 
 def responsible(source: Source, z: Array) -> tuple[list[int], list[int]]:
@@ -53,9 +56,7 @@ def responsible(source: Source, z: Array) -> tuple[list[int], list[int]]:
     source = replace(source, x=source.x.select(columns))
     for index in reversed(range(len(source.effects))):
         rest = [k for k in needed if k != index]
-        if (
-            regress(replace(source, effects=[source.effects[k] for k in rest] or constant), z)[0]
-            <= residual + 1e-14 * z @ z
-        ):
+        without = replace(source, effects=[source.effects[k] for k in rest] or constant)
+        if regress(without, z)[0] <= residual + _NEEDED * z @ z:
             needed = rest
     return columns, needed

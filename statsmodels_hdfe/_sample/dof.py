@@ -1,24 +1,40 @@
-"""How many parameters the effects absorb."""
+"""How many parameters the effects absorb.
+
+What is constant on each component of the graph that two effects make lies in the span of both. So an effect has at
+least as many redundant levels as the span of its components with each earlier effect has dimensions. For the third
+effect that is c(ac) + c(bc) - c(abc), where c counts components, and three-way gravity has T + 2N - 1 in all.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._solver.blocks import Blocks
-from .._solver.reduced import inverse_root
-from .._solver.source import orthonormal
-from .graph import active_levels, components
-from .rank import weigh_all
+from .._kernels import Kernels
+from .._solver import reduced
+from .._solver.blocks import Block, Blocks
+from .._solver.regressors import Regressors
+from .._solver.source import Effect, Layout, Source, orthonormal
+from .graph import active_levels, pair_components
 
-# With slopes, the rank is exact up to this many parameters beside the lead effect's.
-_EXACT_SLOPES = 3000
+# A rank is found from a dense matrix up to this many parameters beside the lead effect's, which takes about a second.
+_EXACT_LEVELS = 3000
 
 
 @dataclass(frozen=True)
 class Absorbed:
-    """For each effect its levels, parameters and redundant parameters. If not ``exact``, more may be redundant."""
+    """The parameters of the effects.
+
+    Attributes
+    ----------
+    levels, parameters, redundant : tuple of int
+        For each effect its levels, its parameters, and those of them that are known to be redundant.
+    exact : bool
+        Whether no more can be redundant.
+    """
 
     levels: tuple[int, ...]
     parameters: tuple[int, ...]
@@ -31,36 +47,70 @@ class Absorbed:
         return sum(self.parameters) - sum(self.redundant)
 
 
+def _pair_rank(first: Effect, second: Effect) -> int:
+    size = first.size + second.size
+    return size - len(np.unique(Kernels.link(first.codes, first.size + second.codes, size)))
+
+
+def _joint_rank(partitions: Sequence[Effect]) -> int:
+    """The rank of the dummies of several partitions of the same items, or a lower bound if they have too many parts."""
+    largest = max((partition.size for partition in partitions), default=0)
+    partitions = [partition for partition in partitions if partition.size > 1]
+    if len(partitions) < 2:
+        return largest
+    if len(partitions) == 2 or sum(partition.size for partition in partitions) - largest > _EXACT_LEVELS:
+        return max(itertools.starmap(_pair_rank, itertools.combinations(partitions, 2)))
+    items = len(partitions[0].codes)
+    blocks = Blocks.split(Source(np.zeros(items), Regressors.of([], items), partitions))
+    return largest + reduced.rank(blocks.map(Block.unweighted), blocks.layout.size)
+
+
+def _own_rank(blocks: Blocks, index: int) -> int:
+    """The rank of one effect with slopes, some of whose levels may have too few distinct values."""
+    layout = blocks.layout
+    if index == layout.lead:
+        return blocks.total(lambda block: int(np.count_nonzero(block.unweighted().inverse)))
+    effect, rows = blocks.items[0].source.effects[index], np.concatenate([block.rows for block in blocks.items])
+    transform = orthonormal(effect.codes[rows], effect.size, list(np.asarray(effect.basis)[:, rows]))[1]
+    return int(np.count_nonzero(np.diagonal(transform, axis1=1, axis2=2)))
+
+
 def count_absorbed(blocks: Blocks) -> Absorbed:
-    """Each effect loses as many levels as it has components with the earlier effect that gives the most."""
+    """Count by components, and for each effect with slopes what it lacks within its own levels."""
     layout = blocks.layout
     if layout.lead is None:
         return Absorbed((), (), (), True)
-    active, first = active_levels(blocks), {t.effect: k for k, t in enumerate(layout.terms) if t.column == 0}
-    levels = [0] * (len(first) + 1)
-    levels[layout.lead] = blocks.total(lambda block: len(block.levels))
-    for index, k in first.items():
-        levels[index] = int(active[layout.terms[k].span].sum())
+    active, groups = active_levels(blocks), blocks.total(lambda block: len(block.levels))
+    present = {term.effect: active[term.span] for term in layout.terms} | {layout.lead: np.ones(groups, bool)}
+    levels = [int(present[index].sum()) for index in range(len(present))]
     redundant = [0] * len(levels)
     for place, later in enumerate(layout.intercepts):
+        partitions = []
         for earlier in layout.intercepts[:place]:
-            term, *other = (first[effect] for effect in (earlier, later) if effect != layout.lead)
-            span = layout.terms[term].span
-            found = len(np.unique(components(blocks, active, term, other[0] if other else None)[span][active[span]]))
-            redundant[later] = max(redundant[later], found)
-    if not layout.sloped:
-        return Absorbed(tuple(levels), tuple(levels), tuple(redundant), len(levels) < 3)
-
-    effects, rows = blocks.items[0].source.effects, np.concatenate([block.rows for block in blocks.items])
-    parameters, ranks = [count * effect.width for count, effect in zip(levels, effects)], list(levels)
-    for index, effect in enumerate(effects):
+            labels = pair_components(blocks, active, (earlier, later))[later][present[later]]
+            found = np.bincount(labels) > 0
+            partitions.append(Effect((np.cumsum(found, dtype=np.int32) - 1)[labels], int(found.sum())))
+        redundant[later] = _joint_rank(partitions)
+    parameters = list(levels)
+    for index, effect in enumerate(blocks.items[0].source.effects if layout.sloped else ()):
         if effect.basis is not None:
-            transform = orthonormal(effect.codes[rows], effect.size, list(effect.basis[:, rows]))[1]
-            ranks[index], last = int(np.count_nonzero(np.diagonal(transform, axis1=1, axis2=2))), index
-            redundant[index] += parameters[index] - ranks[index]
-    exact = active.sum() <= _EXACT_SLOPES
-    if exact:
-        unit = blocks.fork()
-        unit.run(weigh_all)
-        redundant[last] += sum(parameters) - sum(redundant) - ranks[layout.lead] - len(inverse_root(unit))
-    return Absorbed(tuple(levels), tuple(parameters), tuple(redundant), bool(exact))
+            parameters[index] *= effect.width
+            redundant[index] += parameters[index] - _own_rank(blocks, index)
+    exact = len(levels) < (2 if layout.sloped else 3)
+    return Absorbed(tuple(levels), tuple(parameters), tuple(redundant), exact)
+
+
+def count_exactly(source: Source, counted: Absorbed) -> Absorbed:
+    """With slopes, components say little. So find the rank of S on the rows used, unless it is too large.
+
+    What that adds to the redundant parameters goes to the last effect with slopes.
+    """
+    layout = Layout.of(source.effects)
+    levels = sum(counted.levels[term.effect] for term in layout.terms)
+    if counted.exact or not layout.sloped or layout.lead is None or levels > _EXACT_LEVELS:
+        return counted
+    blocks = Blocks.split(source)
+    rank = _own_rank(blocks, layout.lead) + reduced.rank(blocks.map(Block.unweighted), layout.size)
+    last = max(k for k, effect in enumerate(source.effects) if effect.basis is not None)
+    redundant = tuple(count + (counted.rank - rank) * (k == last) for k, count in enumerate(counted.redundant))
+    return replace(counted, redundant=redundant, exact=True)

@@ -1,4 +1,4 @@
-"""The pre-pass: drop rows, choose columns, and count the absorbed parameters."""
+"""The pre-pass: drop rows, and choose columns."""
 
 from __future__ import annotations
 
@@ -6,15 +6,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .. import _progress
 from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
 from .._solver.solution import Design
-from .._solver.source import pick
+from .._typing import Array
 from ..settings import FitControl, Separation
+from .collinearity import Relations
 from .exact import exact
 from .methods import run_methods
-from .peel import gone, peel
-from .rank import Workspace
+from .null_space import failing
+from .peel import peel
+from .search import Verdict
+from .workspace import Workspace
+
+# A regressor is involved in a relation if its part is this share of the largest.
+_INVOLVED = 1e-6
 
 
 @dataclass
@@ -36,49 +43,53 @@ class Selection:
     tainted: list[int] = field(default_factory=list)
 
 
-def _mark(block: Block, loss: Loss) -> None:
-    block.side = loss.side(block.y)
-
-
-def _restore(block: Block) -> None:
-    """Undo what the search did to the outcome and the weights, and free its vectors."""
-    if block.notes.get("searched"):
-        block.y, block.prior = block.source.y[block.rows], pick(block.source.weights, block.rows)
-    block.forget("eta", "mean", "score", "step", "work")
-    block.notes = {name: block.notes[name] for name in ("gone", "labels", "first_level") if name in block.notes}
-    block.kernels = block.kernels.unweighted()
-
-
-def screen(work: Workspace, loss: Loss, separation: Separation | None, singletons: bool) -> tuple[Screening, bool]:
-    """Drop separated rows and singletons. Also returns whether the regressors are known to be independent."""
-    blocks, screening, ready = work.blocks, Screening(), False
-    blocks.run(_mark, loss)
+def screen(
+    blocks: Blocks, regressors: int, loss: Loss, separation: Separation | None, singletons: bool, tol: float
+) -> tuple[Screening, Workspace]:
+    """Drop separated rows and singletons."""
+    _progress.enter("Checking for separation")
+    work = Workspace(blocks, blocks.map(lambda block: loss.side(block.y)), range(regressors), tol)
+    problem, log = None, list[dict[str, float]]()
     if separation is None:
-        peel(blocks, False, singletons)
+        peel(work, False, singletons)
     elif separation.methods == ("exact",):
-        decided, ready = exact(work, singletons)
-        screening.problem = None if decided else "neither a certificate nor a proof could be checked"
+        if exact(work, singletons) is not Verdict.PROVED:
+            problem, work.reduced = "neither a certificate nor a proof could be checked", None
     else:
-        screening.problem = run_methods(work, separation, loss, singletons, screening.relu_log)
-    counts = blocks.total(lambda block: np.bincount(gone(block)[1], minlength=2))
-    screening.singletons, screening.separated = map(int, counts)
-    return screening, ready
+        problem = run_methods(work, separation, loss, singletons, log)
+    alone, separated = work.dropped.total(lambda dropped: np.bincount(dropped.separated, minlength=2))
+    return Screening(int(separated), int(alone), problem, log), work
 
 
-def select(work: Workspace, control: FitControl, ready: bool, initial: Blocks | None) -> tuple[Selection, Design]:
+def _independent(work: Workspace, relations: Relations) -> Array:
+    """Which regressors are independent on the workspace's rows, given their relations on some of those.
+
+    What is independent on some rows is so on all, and so only the relations need another look.
+    """
+    chosen = failing(work, work.blocks.map(Block.unweighted), relations) if len(relations) else np.zeros(0, int)
+    if chosen is None:
+        return work.reduce(work.on_all_rows())[1].independent
+    independent = relations.independent.copy()
+    independent[np.flatnonzero(~independent)[chosen]] = True
+    return independent
+
+
+def select(work: Workspace, control: FitControl, initial: Blocks | None = None) -> tuple[Selection, Design]:
     """Choose the regressors. ``initial`` has the rows as they were before separated ones went, if any did."""
-    independent = np.ones(len(work.indices), bool) if ready else work.reduce(interior=False)
-    selection = Selection([j for j, flag in zip(work.indices, independent) if flag])
-    if not independent.all():
-        before = independent if initial is None else Workspace(initial, work.indices, work.tol).reduce(interior=False)
-        for j in np.flatnonzero(~independent):
-            selection.omitted[work.indices[j]] = "separated" if before[j] else "collinear"
-        involved = {k for j in np.flatnonzero(before & ~independent).tolist() for k in work.involved(j)}
-        selection.tainted = sorted(involved & set(selection.kept))
-    columns = work.columns
-    columns.select(work.blocks, independent)
-    columns.transform = columns.transform[:, independent]
+    _progress.enter("Checking for collinearity")
+    if work.reduced is not None and (_independent(work, work.reduced[1]) != work.reduced[1].independent).any():
+        work.reduced = None
+    (columns, relations), indices = work.reduced or work.reduce(work.on_all_rows()), work.indices
+    earlier = (
+        relations.independent if initial is None or not len(relations) else _independent(work.on(initial), relations)
+    )
+    omitted, involved = {}, np.zeros(len(indices), bool)
+    for j, relation in zip(np.flatnonzero(~relations.independent), relations.slopes):
+        omitted[int(indices[j])] = "separated" if earlier[j] else "collinear"
+        involved |= earlier[j] & (work.shares(relation) > _INVOLVED * work.shares(relation).max())
+    kept, tainted = (indices[mask & relations.independent].tolist() for mask in (True, involved))
+    selection = Selection(kept, omitted, tainted)
+    columns.forget_omitted()
     if not control.standardize:
-        columns.combine(work.blocks, np.linalg.inv(columns.transform))
-    work.blocks.run(_restore)
-    return selection, Design(work.blocks, columns, work.projection.preconditioner.rung)
+        columns.undo_combinations()
+    return selection, Design(work.blocks, columns, work.stage)

@@ -1,35 +1,77 @@
 """Newton's method on a barrier, which ends in a certificate of separation or in a proof that there is none.
 
-Interior rows have the loss eta² / 2. A boundary row, at distance t = side * eta, has a loss that falls like -log t.
+Interior rows have the loss η² / 2. A boundary row, at the distance t = side * η, has a loss that falls like -log t.
 The Newton step δ turns each row's score s into s - wδ, and these balance every column. If they all keep their sign,
-no certificate exists. A separated row instead doubles its t at each step, and keeps none of its score.
+no certificate exists, by Stiemke's lemma. A separated row instead doubles its t at each step, and keeps none of its
+score.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import enum
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._solver.blocks import Block, Blocks, add
+from .._kernels import WeightedKernels
+from .._kernels.vectors import largest
+from .._solver.blocks import Block
 from .._solver.columns import Columns
 from .._solver.losses import Loss
-from .._solver.newton import Newton, fitted
-from .._solver.projection import Projection
+from .._solver.newton import Newton, Start, Step
+from .._solver.per_block import PerBlock, add
+from .._solver.point import Point
+from .._solver.projection import Fit, Projection, fitted
+from .._solver.working import Working
 from .._typing import Array
-from ..settings import FitControl
-from .peel import discard
-from .simplex import solve_sparse
+from .collinearity import Span, reduce
+from .simplex import Program, solve_sparse
+from .workspace import Workspace
 
+# A separated row doubles its distance at each step, so beyond this many the linear program is the better bet.
 _MAXITER = 40
-# A row that keeps less than this share of its score is a suspect; a proof needs every row to keep the second.
-_SUSPECT, _PROOF = 0.25, 0.1
+# The shares of its score that a row keeps: a proof needs every row to keep the first, a row below the second is a
+# suspect, and one above the third has settled.
+_PROOF, _SUSPECT, _SETTLED = 0.1, 0.25, 0.75
+# The tolerances of a step that only moves on, of one that may be a certificate, of a proof, and of a check.
+_STEP_TOL, _CANDIDATE_TOL, _PROOF_TOL, _CERTIFICATE_TOL = 1e-2, 1e-6, 1e-8, 1e-12
+# Suspects are tried once they stand apart or stay the same, and from this step on also at every so many steps.
+_TRY_FROM, _TRY_EVERY = 8, 4
+# A certificate must vanish on the other rows to this share of its size. Its error is taken to be this multiple of what
+# is left there, and at least the third share of its size times the margin.
+_MISFIT, _ERROR_MULTIPLE, _LEAST_ERROR = 1e-5, 10, 1e-13
+# A row is flagged if its certificate exceeds that error by a margin: the first for a step of the search, the second
+# for a candidate that is known to be good. It must also keep the third share of the candidate.
+_WIDE_MARGIN, _NARROW_MARGIN, _SURVIVING = 1e3, 2.0, 0.01
+# The linear program's certificate is at least 1 on the separated rows and 0 elsewhere.
+_PROGRAM_THRESHOLD = 0.5
+
+
+class Verdict(enum.Enum):
+    """How a step of the exact check has ended."""
+
+    #: No row that remains is separated.
+    PROVED = enum.auto()
+    #: Rows were dropped, and the check must look again.
+    AGAIN = enum.auto()
+    #: Neither a certificate nor a proof could be checked.
+    UNDECIDED = enum.auto()
 
 
 class Barrier(Loss):
-    """The loss above, with each row's side as y. Its "mean" is sqrt(eta² + 4)."""
+    """The loss above, with each row's side as y. Its "mean" is m = sqrt(η² + 4).
 
-    stride = reach = np.inf
+    A boundary row has the score s = 2 / (m + t), which solves s² + ts = 1, and the loss log s - ts / 2.
+    """
+
+    @property
+    def max_lead_step(self) -> float:
+        return np.inf
+
+    @property
+    def max_effect_step(self) -> float:
+        return np.inf
 
     def mean(self, eta: Array) -> Array:
         return np.sqrt(eta * eta + 4)
@@ -45,140 +87,161 @@ class Barrier(Loss):
         inside = 1 - y * y
         return y * score - inside * eta, np.maximum(inside, score / mean)
 
-    def room(self, y: Array, eta: Array, step: Array) -> float:
+    def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         return 1.0
 
 
 @dataclass(frozen=True)
-class Span:
-    """The columns that a certificate may use: the effects, and the blocks' regressors with their norms and noise."""
+class Confirmed:
+    """A checked certificate.
 
-    projection: Projection
-    scale: Array
-    noise: Array
-
-    @property
-    def blocks(self) -> Blocks:
-        return self.projection.blocks
-
-
-def _open(block: Block) -> None:
-    block.note(searched=True)
-    block.y, block.prior, block.eta = block.side.astype(float), None, np.zeros(len(block.rows))
-
-
-def _suspect(block: Block) -> Array:
-    kept = 1 - block.y * block.step / block.mean
-    block.note(suspects=kept < _SUSPECT)
-    return np.array([(kept < _PROOF).sum(), block.notes["suspects"].sum(), (kept < 0.75).sum()])
-
-
-def suspect_outward(block: Block, least: float) -> int:
-    """Suspect the boundary rows whose step goes outward by more than ``least``."""
-    block.note(suspects=(block.side != 0) & (block.side * block.step > least))
-    return int(block.notes["suspects"].sum())
-
-
-def _hold_others(block: Block) -> None:
-    block.weigh(1.0 - block.notes["suspects"])
-    block.score = block.kernels.weights * block.step
-
-
-def _remainder(block: Block, beta: Array, coef: Array) -> tuple[float, float]:
-    z, suspects = block.step - fitted(block, beta, coef), block.notes["suspects"]
-    block.note(certificate=z)
-    return np.max(np.abs(z[~suspects]), initial=0), np.max(np.abs(block.step[suspects]), initial=0)
-
-
-def _acquit(block: Block, error: float, margin: float) -> Array:
-    """Clear the suspects whose remainder has the wrong sign, and flag those where it clearly has the right one."""
-    z, suspects = block.side * block.notes["certificate"], block.notes["suspects"]
-    flagged = suspects & (z > np.maximum(margin * error, 0.01 * np.abs(block.step)))
-    wrong = suspects & (z < -error)
-    block.note(suspects=suspects & ~wrong, flagged=flagged)
-    return np.array([wrong.sum(), flagged.sum()])
-
-
-def confirm(span: Span, rounds: int = 4, margin: float = 1e3) -> tuple[int, bool]:
-    """Turn the blocks' step into a checked certificate on some of the suspects.
-
-    Returns how many rows it flags, and whether the regressors are independent without them.
+    Attributes
+    ----------
+    certificate, flagged : PerBlock of ndarray
+        Its values, with the sign of the rows' sides, and the rows that it shows to be separated.
+    count : int
+        How many those are.
+    independent : bool
+        Whether the span's columns are independent without the suspects.
     """
-    blocks, count = span.blocks, len(span.scale)
+
+    certificate: PerBlock[Array]
+    flagged: PerBlock[Array]
+    count: int
+    independent: bool
+
+
+class _Tally(NamedTuple):
+    """The rows that keep too little of their score for a proof, that are suspects, and that have not settled."""
+
+    failing: int
+    suspects: int
+    unsettled: int
+
+
+def _suspects(side: Array, point: Point, change: Array) -> tuple[Array, Array]:
+    kept = 1 - side * change / point.mean
+    return kept < _SUSPECT, np.array([np.count_nonzero(kept < share) for share in (_PROOF, _SUSPECT, _SETTLED)])
+
+
+def outward(side: Array, candidate: Array, least: float) -> Array:
+    """The boundary rows that a candidate takes outward by more than ``least``."""
+    return (side != 0) & (side * candidate > least)
+
+
+def _weigh_others(block: Block, suspects: Array) -> WeightedKernels:
+    return block.kernels.weighted(1.0 - suspects)
+
+
+def _remainder(
+    weighted: WeightedKernels, x: Working, score: Array, fit: Fit, candidate: Array, suspects: Array
+) -> tuple[Array, tuple[float, float]]:
+    z = candidate - fitted(weighted, x, score, fit)
+    return z, (largest(z[~suspects]), largest(candidate[suspects]))
+
+
+def _flag(side: Array, z: Array, candidate: Array, suspects: Array, error: float, margin: float) -> tuple[Array, Array]:
+    """The suspects whose remainder clearly has the right sign; and how many do, and how many have the wrong one."""
+    flagged = suspects & (side * z > np.maximum(margin * error, _SURVIVING * np.abs(candidate)))
+    return flagged, np.array([flagged.sum(), (suspects & (side * z < -error)).sum()])
+
+
+def confirm(
+    work: Workspace,
+    span: Span,
+    candidate: PerBlock[Array],
+    suspects: PerBlock[Array],
+    rounds: int = 4,
+    margin: float = _WIDE_MARGIN,
+) -> Confirmed | None:
+    """Turn a candidate in the span into a checked certificate on some of the suspects.
+
+    Its fit on all other rows is taken off, so that it vanishes on them. Suspects on which it then has the wrong sign
+    are cleared, for at most so many ``rounds``.
+    """
     for _ in range(rounds):
-        blocks.run(_hold_others)
-        trial = blocks.fork() if count else blocks
-        projection = Projection(trial, span.projection.settings, span.projection.preconditioner.rung)
-        projection.reweigh()
-        columns = Columns(count, projection.size)
-        if count:
-            columns.select(trial, columns.reduce(projection, span.scale, lambda: span.noise))
-        move = columns.back(*projection.regress(1e-12))
-        error, size = np.max(blocks.run(_remainder, *move), axis=0)
-        if projection.capped or not error <= 1e-5 * size:
-            break
-        wrong, flagged = add(blocks.run(_acquit, max(10 * error, 1e-13 * margin * size), margin))
+        projection = Projection(work.blocks, work.projection().settings, work.stage)
+        projection.reweigh(work.blocks.map(_weigh_others, suspects))
+        columns = Columns(span.x.map(lambda x: x), span.is_sparse, projection.size)
+        if len(span):
+            reduce(columns, projection, span.scale, lambda: span.noise)
+        score = candidate.map(lambda values, own: values * ~own, suspects)
+        fit = columns.as_given(projection.regress(columns.values, score, _CERTIFICATE_TOL))
+        z, sizes = projection.weighted.map_and_ask(_remainder, span.x, score, fit, candidate, suspects)
+        misfit, size = np.max(sizes, axis=0)
+        if projection.capped or not misfit <= _MISFIT * size:
+            return None
+        error = max(_ERROR_MULTIPLE * misfit, _LEAST_ERROR * margin * size)
+        flagged, counts = work.side.map_and_ask(_flag, z, candidate, suspects, error, margin)
+        count, wrong = add(counts)
         if not wrong:
-            return int(flagged), len(columns) == count
-    return 0, False
-
-
-def drop_flagged(block: Block) -> int:
-    """Drop the rows that :func:`confirm` flagged."""
-    return discard(block, block.notes["flagged"])
-
-
-def _newton(span: Span) -> Newton:
-    span.blocks.run(_open)
-    newton = Newton(span.projection, Barrier(), len(span.scale), FitControl())
-    newton.begin(deviance=False)
-    return newton
-
-
-def search(span: Span) -> bool | None:
-    """Drop separated rows. True: nothing more is separated. False: rows went, so look again. None: undecided."""
-    blocks, newton, before = span.blocks, _newton(span), -1
-    for iteration in range(_MAXITER):
-        newton.linearise()
-        newton.direct(1e-2)
-        failing, suspects, unsettled = add(blocks.run(_suspect))
-        if not failing:
-            newton.direct(1e-8)
-            failing, suspects, unsettled = add(blocks.run(_suspect))
-            if not failing and not span.projection.capped:
-                return True
-        ripe = suspects and (suspects in (unsettled, before) or iteration % 4 == 3 and iteration > 8)
-        before = suspects
-        if not newton.advance():
-            break
-        flagged, independent = confirm(span) if ripe else (0, True)
-        if flagged:
-            blocks.run(drop_flagged)
-            if not independent:
-                return False
-            newton.begin(deviance=False)
-    found = solve_sparse(blocks)
-    if found is False:
-        return True
-    if found and sum(blocks.run(suspect_outward, 0.5)) and confirm(span, margin=2)[0]:
-        blocks.run(drop_flagged)
-        return False
+            return Confirmed(z, flagged, int(count), len(columns) == len(span)) if count else None
+        suspects = suspects.map(lambda own, side, values, least: own & (side * values >= least), work.side, z, -error)
     return None
 
 
-def certify(span: Span) -> bool:
-    """Look for one certificate on all boundary rows, and leave it in the blocks' notes."""
-    blocks, newton = span.blocks, _newton(span)
-    wanted = blocks.total(lambda block: np.count_nonzero(block.side))
+def _newton(work: Workspace, span: Span, eta: PerBlock[Array] | None = None) -> Newton:
+    """The iteration on the barrier, from ``eta`` or from zero."""
+    projection, blocks = work.projection(), work.blocks
+    eta = work.side.map(lambda side: np.zeros(len(side))) if eta is None else eta
+    sides = blocks.replaced(blocks.map(lambda block, side: replace(block, y=side.astype(float), prior=None), work.side))
+    start = Start(eta, Fit(np.zeros(len(span)), np.zeros(projection.size)))
+    return Newton(sides, projection, span.x, Barrier(), start)
 
-    def holds() -> bool:
-        return sum(blocks.run(suspect_outward, 0.0)) == wanted and confirm(span, 1, margin=2)[0] == wanted
+
+def _examine(
+    work: Workspace, newton: Newton, score: PerBlock[Array], tol: float
+) -> tuple[Step, PerBlock[Array], _Tally]:
+    step = newton.solve_step(score, tol)
+    suspects, counts = work.side.map_and_ask(_suspects, newton.point, step.change)
+    return step, suspects, _Tally(*add(counts))
+
+
+def search(work: Workspace, span: Span) -> Verdict:
+    """Drop the rows that the effects and the span's columns separate."""
+    newton, before = _newton(work, span), -1
+    for iteration in range(_MAXITER):
+        score = newton.linearise()
+        step, suspects, tally = _examine(work, newton, score, _STEP_TOL)
+        if not tally.failing:
+            step, suspects, tally = _examine(work, newton, score, _PROOF_TOL)
+            if not tally.failing and not newton.projection.capped:
+                return Verdict.PROVED
+        overdue = iteration > _TRY_FROM and iteration % _TRY_EVERY == _TRY_EVERY - 1
+        ripe, before = tally.suspects and (tally.suspects in (tally.unsettled, before) or overdue), tally.suspects
+        if not newton.line_search(step):
+            break
+        found = confirm(work, span, step.change, suspects) if ripe else None
+        if found:
+            keep = found.flagged.map(np.logical_not)
+            work.keep(keep)
+            if not found.independent:
+                return Verdict.AGAIN
+            span = span.on_rows(keep)
+            newton = _newton(work, span, keep.map(np.compress, newton.eta))
+    program = solve_sparse(Program(work.blocks, work.side, span.x))
+    if program is None or program.certificate is None:
+        return Verdict.UNDECIDED if program is None else Verdict.PROVED
+    suspects = work.side.map(outward, program.certificate, _PROGRAM_THRESHOLD)
+    found = confirm(work, span, program.certificate, suspects, margin=_NARROW_MARGIN)
+    return Verdict.AGAIN if found and work.drop(found.flagged) else Verdict.UNDECIDED
+
+
+def certify(work: Workspace, span: Span) -> PerBlock[Array] | None:
+    """One certificate for all boundary rows, with the sign of their sides, if one is found."""
+    newton, wanted = _newton(work, span), work.side.total(np.count_nonzero)
+
+    def checked(candidate: PerBlock[Array]) -> PerBlock[Array] | None:
+        suspects = work.side.map(outward, candidate, 0.0)
+        complete = suspects.total(np.count_nonzero) == wanted
+        found = confirm(work, span, candidate, suspects, 1, _NARROW_MARGIN) if complete else None
+        return found.certificate if found and found.count == wanted else None
 
     for _ in range(_MAXITER):
-        newton.linearise()
-        newton.direct(1e-6)
-        if not newton.advance():
+        step = newton.solve_step(newton.linearise(), _CANDIDATE_TOL)
+        if not newton.line_search(step):
             break
-        if holds():
-            return True
-    return bool(solve_sparse(blocks)) and holds()
+        if certificate := checked(step.change):
+            return certificate
+    program = solve_sparse(Program(work.blocks, work.side, span.x))
+    return None if program is None or program.certificate is None else checked(program.certificate)

@@ -2,67 +2,94 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize, sparse
 
-from .._kernels.plain import reciprocal
-from .._solver.blocks import Block, Blocks, add
+from .._kernels.vectors import reciprocal
+from .._solver.blocks import Block, Blocks
+from .._solver.per_block import PerBlock, add
+from .._solver.working import Working
 from .._typing import Array
-from .peel import discard
+from .workspace import Workspace
 
-# Rows that each block adds to the small program in one round.
-_CUTS = 100
-# The sparse program is tried up to this many rows.
-_SPARSE_ROWS = 200_000
-
-
-def _directions(block: Block, error: Array, basis: Array | None) -> Array:
-    """Keep, for the rows on which the regressors are not all zero, their direction and its uncertainty."""
-    rows = np.flatnonzero((block.x != 0).any(axis=0) & (block.side != 0))
-    points = block.x[:, rows] * block.side[rows]
-    slack = error @ (points != 0)
-    if basis is not None:
-        points, slack = basis @ points, np.linalg.norm(np.abs(basis) @ ((points != 0) * error[:, None]), axis=0)
-    length = np.linalg.norm(points, axis=0)
-    block.note(cone=(rows, points / length, np.clip(slack / length, 1e-9, 1e-5)))
-    return block.notes["cone"][1] @ block.notes["cone"][1].T
+# Rows that each block adds to the small program in one round, and its most rounds: a base, and some a variable.
+_CUTS, _ROUNDS, _ROUNDS_PER_VARIABLE = 100, 100, 20
+# The solver's tolerance, and so the least slack of a row. Rounding error never earns a row more than the second.
+_FEASIBILITY, _MOST_SLACK = 1e-9, 1e-5
+# A row is separated if it is positive by this multiple of its slack, and by the second number.
+_CLEAR_MULTIPLE, _CLEARLY_POSITIVE = 300, 1e-6
+# An eigenvalue of the directions' correlations is zero below the first, and hides a thin cone below the second.
+_NULL, _THIN = 1e-12, 1e-4
+# The sparse program is tried up to this many rows, for so many seconds.
+_SPARSE_ROWS, _SECONDS = 200_000, 300.0
+# Its optimum counts rows, and its dual gives boundary rows a weight of at least 1, so half tells either from zero.
+_HALF = 0.5
 
 
-def _violations(block: Block, slopes: Array) -> tuple[Array, Array]:
-    _, points, slack = block.notes["cone"]
-    margin = slopes @ points + slack
-    worst = np.flatnonzero(margin < -2e-9)
-    worst = worst[np.unique(margin[worst], return_index=True)[1]]
-    worst = worst[np.unique(np.geomspace(1, len(worst), _CUTS).astype(int) - 1)] if len(worst) > _CUTS else worst
-    return points[:, worst].T, slack[worst]
+@dataclass(frozen=True)
+class _Cone:
+    """A block's boundary rows on which the columns are not all zero, their outward directions, and the errors."""
+
+    rows: Array
+    points: Array
+    slack: Array
+
+    @classmethod
+    def of(cls, x: Working, side: Array, error: Array, basis: Array | None) -> tuple[_Cone, Array]:
+        """The cone, in another ``basis`` if there is one, and the inner products of its coordinates."""
+        rows = np.flatnonzero((x.dense != 0).any(axis=0) & (side != 0))
+        points = x.dense[:, rows] * side[rows]
+        slack = error @ (points != 0)
+        if basis is not None:
+            points, slack = basis @ points, np.linalg.norm(np.abs(basis) @ ((points != 0) * error[:, None]), axis=0)
+        length = np.linalg.norm(points, axis=0)
+        cone = cls(rows, points / length, np.clip(slack / length, _FEASIBILITY, _MOST_SLACK))
+        return cone, cone.points @ cone.points.T
+
+    def violations(self, slopes: Array) -> tuple[Array, Array]:
+        """A spread of the rows on which this combination is negative, from the worst on, with their slack."""
+        margin = slopes @ self.points + self.slack
+        worst = np.flatnonzero(margin < -2 * _FEASIBILITY)
+        worst = worst[np.unique(margin[worst], return_index=True)[1]]
+        if len(worst) > _CUTS:
+            worst = worst[np.unique(np.geomspace(1, len(worst), _CUTS).astype(int) - 1)]
+        return self.points[:, worst].T, self.slack[worst]
+
+    def not_positive(self, side: Array, slopes: Array) -> Array:
+        """The block's rows on which this combination is not clearly positive."""
+        mask = np.ones(len(side), bool)
+        mask[self.rows] = slopes @ self.points <= np.maximum(_CLEAR_MULTIPLE * self.slack, _CLEARLY_POSITIVE)
+        return mask
 
 
-def _drop_positive(block: Block, slopes: Array) -> int:
-    rows, points, slack = block.notes["cone"]
-    mask = np.zeros(len(block.rows), bool)
-    mask[rows] = slopes @ points > np.maximum(300 * slack, 1e-6)
-    return discard(block, mask)
+def _cones(work: Workspace, x: PerBlock[Working], error: Array) -> PerBlock[_Cone]:
+    cones, parts = x.map_and_ask(_Cone.of, work.side, error, None)
+    products = add(parts)
+    scale = np.sqrt(reciprocal(np.diag(products)))
+    values, vectors = np.linalg.eigh(products * scale * scale[:, None])
+    if (values[values > _NULL] < _THIN).any():
+        return x.map_and_ask(_Cone.of, work.side, error, (vectors / np.sqrt(np.maximum(values, _NULL))).T * scale)[0]
+    return cones
 
 
-def cut_regressors(blocks: Blocks, error: Array, maxiter: int | None = None) -> bool:
-    """Drop the rows that the blocks' regressors separate, given that these vanish on interior rows.
+def cut_regressors(work: Workspace, x: PerBlock[Working], error: Array, maxiter: int | None = None) -> bool:
+    """Drop the rows that these dense columns separate, given that they vanish on interior rows.
 
-    ``error`` is the rounding error of each one's entries. The program has a variable for each regressor, and takes on
-    rows only as they are violated. Returns whether it ended at an optimum that shows nothing more.
+    The program maximises the sum of z = Xγ over the boundary rows, subject to z ≥ 0 on each and |γ| ≤ 1. It takes on
+    rows only as they are violated. ``error`` is the rounding error of each column's entries. Returns whether it ended
+    at an optimum that shows nothing more.
     """
-    options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    options = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
     spent, count = 0, len(error)
     while True:
-        products = add(blocks.run(_directions, error, None))
-        scale = np.sqrt(reciprocal(np.diag(products)))
-        values, vectors = np.linalg.eigh(products * scale * scale[:, None])
-        if (values[values > 1e-12] < 1e-4).any():  # Nearly parallel columns would make a cone too thin to see.
-            blocks.run(_directions, error, (vectors / np.sqrt(np.maximum(values, 1e-12))).T * scale)
-        gain = blocks.total(lambda block: block.notes["cone"][1].sum(axis=1))
+        cones = _cones(work, x, error)
+        gain = cones.total(lambda cone: cone.points.sum(axis=1))
         if not gain.any():
             return True
         rows, slack = np.zeros((0, count)), np.zeros(0)
-        for _ in range(100 + 20 * count):
+        for _ in range(_ROUNDS + _ROUNDS_PER_VARIABLE * count):
             limit = {} if maxiter is None else {"maxiter": max(maxiter - spent, 0), "presolve": False}
             solution = optimize.linprog(
                 -gain / np.abs(gain).max(), -rows, slack, bounds=(-1, 1), method="highs-ds", options=options | limit
@@ -70,37 +97,52 @@ def cut_regressors(blocks: Blocks, error: Array, maxiter: int | None = None) -> 
             spent += solution.nit
             if not solution.success:
                 return False
-            more, allowed = (np.concatenate(part) for part in zip(*blocks.ask(_violations, solution.x)))
+            more, allowed = (np.concatenate(part) for part in zip(*cones.ask(_Cone.violations, solution.x)))
             if not len(more):
                 break
             rows, slack = np.concatenate([rows, more]), np.concatenate([slack, allowed])
         else:
             return False
-        if not sum(blocks.run(_drop_positive, solution.x)):
+        keep = cones.map(_Cone.not_positive, work.side, solution.x)
+        if not work.keep(keep):
             return True
+        x = x.map(Working.take, keep)
 
 
-def _design(block: Block) -> tuple[object, object, Array]:
-    kernels, rows = block.kernels, np.arange(len(block.rows))
-    groups = np.repeat(np.arange(len(kernels.lengths)), kernels.lengths)
-    basis = np.ones((1, len(rows))) if kernels.basis is None else kernels.basis
-    shape = (len(rows), len(kernels.lengths))
-    lead = [sparse.csr_array((len(rows), 1)), *(sparse.csr_array((column, (rows, groups)), shape) for column in basis)]
-    return sparse.hstack([sparse.csr_array(block.x.T), kernels.matrix()]), sparse.hstack(lead), block.side
+@dataclass(frozen=True)
+class Program:
+    """The rows, their sides, and the columns beside the effects."""
+
+    blocks: Blocks
+    side: PerBlock[Array]
+    x: PerBlock[Working]
 
 
-def _set_step(block: Block, steps: dict[int, Array]) -> None:
-    block.step = steps[block.key]
+@dataclass(frozen=True)
+class Optimum:
+    """The widest certificate, with the sign of the rows' sides; None if the dual proves that there is none."""
+
+    certificate: PerBlock[Array] | None
 
 
-def solve_sparse(blocks: Blocks) -> bool | None:
-    """Put the widest certificate on the blocks as their step.
+def _design(block: Block, side: Array, x: Working) -> tuple[sparse.sparray, sparse.sparray, Array, int]:
+    """The block's columns that all blocks share, those of its own lead levels, its sides and its key."""
+    kernels = block.kernels
+    columns = [np.ones(kernels.rows)] * kernels.constant + list(kernels.slopes)
+    lead = [sparse.csr_array((kernels.rows, 1)), *(kernels.by_group(column).T for column in columns)]
+    shared = [sparse.csr_array(x.dense.T), *([] if x.sparse is None else [x.sparse]), kernels.matrix]
+    return sparse.hstack(shared), sparse.hstack(lead), side, block.key
 
-    Returns whether it is positive anywhere; None if the program is too large, fails, or its dual is no proof.
+
+def solve_sparse(program: Program) -> Optimum | None:
+    """Maximise the sum of min(z, 1) over the boundary rows, for z in the span that is zero on the interior ones and
+    nowhere negative.
+
+    Returns None if the program is too large, fails, or its dual is no proof.
     """
-    if blocks.count() > _SPARSE_ROWS:
+    if program.blocks.count > _SPARSE_ROWS:
         return None
-    shared, own, sides = zip(*blocks.ask(_design))
+    shared, own, sides, keys = zip(*program.blocks.ask(_design, program.side, program.x))
     design, side = sparse.hstack([sparse.vstack(shared), sparse.block_diag(own)], format="csr"), np.concatenate(sides)
     edge = sparse.diags_array(side[side != 0].astype(float)) @ design[np.flatnonzero(side)]
     inner, (count, free) = design[np.flatnonzero(side == 0)], edge.shape
@@ -111,16 +153,15 @@ def solve_sparse(blocks: Blocks) -> bool | None:
         sparse.hstack([inner, sparse.csr_array((inner.shape[0], count))]),
         np.zeros(inner.shape[0]),
         bounds=[(None, None)] * free + [(0, 1)] * count,
-        options={"time_limit": 300.0},
+        options={"time_limit": _SECONDS},
     )
     if not solution.success:
         return None
-    if solution.fun < -0.5:
-        steps = np.split(design @ solution.x[:free], np.cumsum([len(part) for part in sides])[:-1])
-        blocks.run(_set_step, dict(zip(blocks.ask(lambda block: block.key), steps)))
-        return True
+    if solution.fun < -_HALF:
+        parts = dict(zip(keys, np.split(design @ solution.x[:free], np.cumsum([len(part) for part in sides])[:-1])))
+        return Optimum(program.blocks.map(lambda block: parts[block.key]))
     # Nothing is separated if weights that are positive on the boundary balance every column.
     on_edge, inside = -solution.ineqlin.marginals, solution.eqlin.marginals
     imbalance = np.abs(edge.T @ on_edge + inner.T @ inside)
     size = abs(edge.T) @ np.abs(on_edge) + abs(inner.T) @ np.abs(inside)
-    return False if on_edge.min() > 0.5 and (imbalance <= 1e-9 * (size + 1)).all() else None
+    return Optimum(None) if on_edge.min() > _HALF and (imbalance <= _FEASIBILITY * (size + 1)).all() else None

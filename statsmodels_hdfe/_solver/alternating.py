@@ -6,34 +6,49 @@ A sweep of projections over the rows is a Gauss-Seidel or Jacobi sweep over the 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from .._kernels.plain import reciprocal
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, dot, reciprocal
 from .._typing import Array
 from ..settings import Demeaning
-from .blocks import Block, Blocks, Pick
-from .projection import Projection, invert
+from .blocks import Blocks
+from .conjugate import Solved
+from .per_block import PerBlock, add
+from .preconditioner import Stage
+from .projection import ROUNDING, Fit, Projection, gram_after_effects, invert
+from .working import Moments, Working
+
+# No sweep resolves a smaller share of a column than this.
+_RESOLUTION = 1e-14
+# Irons-Tuck leaves the two largest effects once their gradient's energy has fallen to this share.
+_PAIR_SOLVED = 1e-4
+# LSMR's code for having reached its cap on iterations.
+_LSMR_CAPPED = 7
 
 
 class _Problem:
     """The normal equations of one column on all effects, with each effect's columns at a span of the coefficients."""
 
-    def __init__(self, parts: list[Any], weights: Array, column: Array, settings: Demeaning) -> None:
+    def __init__(self, parts: list[sparse.csr_array], weights: Array, column: Array, settings: Demeaning) -> None:
         self.parts, self.weights, self.column, self.settings = parts, weights, column, settings
         ends = np.cumsum([part.shape[1] for part in parts])
         self.spans = [slice(end - part.shape[1], end) for part, end in zip(parts, ends)]
-        self.inverse = np.concatenate([reciprocal(part.power(2).T @ weights, 1e-300) for part in parts])
+        self.inverse = np.concatenate([reciprocal(part.power(2).T @ weights, TINY) for part in parts])
         self.everything = range(len(parts))
 
-    def fitted(self, coef: Array) -> Any:
-        return sum(part @ coef[span] for part, span in zip(self.parts, self.spans))
+    def fitted(self, coef: Array) -> Array:
+        return add(part @ coef[span] for part, span in zip(self.parts, self.spans))
 
     def gradient(self, residual: Array) -> Array:
         return np.concatenate([part.T @ (self.weights * residual) for part in self.parts])
+
+    def error(self, coef: Array) -> float:
+        """The norm of the gradient at ``coef``, scaled by the diagonal."""
+        return float(np.sqrt(np.sum(self.gradient(self.column - self.fitted(coef)) ** 2 * self.inverse)))
 
     def kaczmarz(self, residual: Array, order: Sequence[int]) -> Array:
         """What projecting ``residual`` off these effects in turn adds to the coefficients."""
@@ -79,10 +94,13 @@ def _descent(problem: _Problem, coef: Array) -> Iterator[Array]:
 
 
 def _extrapolate(problem: _Problem, first: Array, second: Array, third: Array, span: slice = slice(None)) -> Array:
-    """The Irons-Tuck form of Aitken's extrapolation from three successive points."""
-    change, bend = (third - second)[span], (third - 2 * second + first)[span]
-    weighted = bend * reciprocal(problem.inverse[span])
-    return third - (weighted @ change) / ((weighted @ bend) or np.inf) * (third - second)
+    """Aitken's extrapolation from three successive points, in the form of Irons and Tuck (1969).
+
+    It is x₃ - (Δ'Δ² / Δ²'Δ²) Δ, with the last difference Δ = x₃ - x₂ and the second difference Δ² = x₃ - 2x₂ + x₁.
+    """
+    change, curvature = (third - second)[span], (third - 2 * second + first)[span]
+    weighted = curvature * reciprocal(problem.inverse[span])
+    return third - (weighted @ change) / ((weighted @ curvature) or np.inf) * (third - second)
 
 
 def _aitken(problem: _Problem, coef: Array) -> Iterator[Array]:
@@ -127,7 +145,7 @@ def _irons_tuck(problem: _Problem, coef: Array) -> Iterator[Array]:
             gradient = problem.gradient(problem.column - problem.fitted(coef))
             energy = sum(np.sum((gradient**2 * problem.inverse)[problem.spans[k]]) for k in pair)
             first = first or energy
-            if energy <= max(1e-4 * first, 1e-28 * problem.product(problem.column, problem.column)):
+            if energy <= max(_PAIR_SOLVED * first, _RESOLUTION**2 * problem.product(problem.column, problem.column)):
                 break
     yield from _accelerated(problem, coef, problem.everything)
 
@@ -135,80 +153,107 @@ def _irons_tuck(problem: _Problem, coef: Array) -> Iterator[Array]:
 _METHODS = {"none": _plain, "sd": _descent, "cg": _descent, "aitken": _aitken, "irons-tuck": _irons_tuck}
 
 
-def _working(block: Block) -> Array:
-    return np.vstack([block.score * reciprocal(block.kernels.weights, 1e-300), block.x])
+def _centered(weighted: WeightedKernels, x: Working, j: int) -> Array:
+    return weighted.center(x.dense[j] if j < len(x.dense) else x.times(np.eye(1, len(x), j)[0]))
 
 
-def _demeaned_products(block: Block, coef: Array) -> tuple[Array, Array]:
-    demeaned = block.kernels.residuals(block.x, coef[1:])
-    rest = block.score - block.kernels.weights * block.kernels.gather(coef[0])
-    return block.kernels.gram(demeaned, block.kernels.weights), demeaned @ rest
+def _working_outcome(weighted: WeightedKernels, score: Array) -> Array:
+    return weighted.center(score * reciprocal(weighted.weights, TINY))
+
+
+def _score_left(weighted: WeightedKernels, score: Array, coef: Array) -> Array:
+    return score - weighted.weights * weighted.kernels.gather(coef)
 
 
 class Alternating(Projection):
-    """The methods of ppmlhdfe, fixest and capybara. As there, every Newton step demeans every regressor."""
+    """The methods of ppmlhdfe, fixest and capybara. As there, every Newton step demeans every regressor.
 
-    def reweigh(self, slightly: bool = False) -> None:
-        """Follow a change of the blocks' weights."""
-        blocks = self.blocks.items
-        self.weights = np.concatenate([block.kernels.weights for block in blocks])
+    Only what those tools would do is done their way. Solves that they do not make, such as for marginal effects or to
+    sharpen a standard error, take the default method.
+    """
+
+    def __init__(self, blocks: Blocks, settings: Demeaning, stage: Stage = Stage.DIAGONAL) -> None:
+        super().__init__(blocks, settings, stage)
+        # The columns of each effect, the lead first, and the weights, on all rows in block order.
+        self._parts: list[sparse.csr_array] = []
+        self._weights = np.zeros(0)
+
+    def reweigh(self, weighted: PerBlock[WeightedKernels], slightly: bool = False) -> None:
+        """Take new weights."""
+        super().reweigh(weighted, slightly)
+        if not self.size:
+            return
+        blocks, layout = weighted.items, self.blocks.layout
+        self._weights = np.concatenate([block.weights for block in blocks])
         lengths = np.concatenate([block.kernels.lengths for block in blocks])
-        rows, groups = np.arange(len(self.weights)), np.repeat(np.arange(len(lengths)), lengths)
-        bases = [np.ones((1, b.kernels.rows)) if b.kernels.basis is None else b.kernels.orthogonal for b in blocks]
-        lead = [sparse.csr_array((column, (rows, groups))) for column in np.hstack(bases)]
-        others = sparse.vstack([block.kernels.matrix() for block in blocks], format="csc")
-        if self.size:
-            terms = self.blocks.layout.terms
-            self.parts = [sparse.hstack(lead, format="csr"), *(sparse.csr_array(others[:, t.span]) for t in terms)]
+        rows, groups = np.arange(len(self._weights)), np.repeat(np.arange(len(lengths)), lengths)
+        columns = [np.ones(len(rows))] * layout.lead_constant + list(np.hstack([block.slopes for block in blocks]))
+        lead = sparse.hstack([sparse.csr_array((column, (rows, groups))) for column in columns], format="csr")
+        others = sparse.vstack([block.kernels.matrix for block in blocks], format="csc")
+        self._parts = [lead, *(sparse.csr_array(others[:, term.span]) for term in layout.terms)]
 
-    def effects(self, columns: Pick, count: int, tol: float | Array, evenly: bool = False) -> Array:
-        """Coefficients of the effects for each of ``count`` columns."""
-        out, self.counts, self.capped = np.zeros((count, self.size)), np.zeros(count, int), False
-        if self.size and count:
-            values = np.hstack(
-                self.blocks.ask(lambda block: np.array([block.kernels.center(c) for c in columns(block)]))
-            )
-            for j, (column, accuracy) in enumerate(zip(values, np.broadcast_to(tol, count))):
-                coef, self.counts[j] = self._iterate(
-                    _Problem(self.parts, self.weights, column, self.settings), accuracy
-                )
-                out[j] = coef[-self.size :]
-            self.iterations += int(self.counts.max())
-        return out
+    def _problem(self, column: PerBlock[Array]) -> _Problem:
+        return _Problem(self._parts, self._weights, np.concatenate(column.items), self.settings)
 
-    def _iterate(self, problem: _Problem, tol: float) -> tuple[Array, int]:
-        coef, maxiter = np.zeros(len(problem.inverse)), self.settings.maxiter
+    def effects(
+        self,
+        columns: PerBlock[Working],
+        count: int,
+        tol: float | Array,
+        norms: Array | None = None,
+        evenly: bool = False,
+    ) -> Solved:
+        """Regress each of the first ``count`` columns on the effects, to a tolerance relative to its norm."""
+        if not (self.size and count):
+            return Solved.zero(count, self.size)
+        problems = (self._problem(self.weighted.map(_centered, columns, j)) for j in range(count))
+        solved = Solved.stack([self._sweep(*pair) for pair in zip(problems, np.broadcast_to(tol, count))])
+        self.iterations, self.capped = self.iterations + int(solved.counts.max()), solved.capped
+        return solved
+
+    def _sweep(self, problem: _Problem, tol: float) -> Solved:
+        coef, maxiter, count = np.zeros(len(problem.inverse)), self.settings.maxiter, 0
+        norm = np.sqrt(problem.product(problem.column, problem.column))
         if self.settings.method == "lsmr":
-            root, scale = np.sqrt(self.weights), np.sqrt(problem.inverse)
-            design = sparse.diags_array(root) @ sparse.hstack(self.parts) @ sparse.diags_array(scale)
+            root, scale = np.sqrt(self._weights), np.sqrt(problem.inverse)
+            design = sparse.diags_array(root) @ sparse.hstack(self._parts) @ sparse.diags_array(scale)
             accuracy = tol / np.sqrt(len(coef))  # LSMR measures against the Frobenius norm.
             coef, stop, count = lsmr(design, root * problem.column, 0, accuracy, accuracy, 0, maxiter)[:3]
-            self.capped |= stop == 7
-            return coef * scale, count
-        target = max(tol, 1e-14) ** 2 * problem.product(problem.column, problem.column)
-        points = _METHODS[self.settings.method](problem, coef)
-        for count in range(maxiter + 1):
-            if np.sum(problem.gradient(problem.column - problem.fitted(coef)) ** 2 * problem.inverse) <= target:
-                return coef, count
-            coef = next(points)
-        self.capped = True
-        return coef, maxiter
+            coef, capped = coef * scale, stop == _LSMR_CAPPED
+        else:
+            points, allowed = _METHODS[self.settings.method](problem, coef), max(tol, _RESOLUTION) * norm
+            while (capped := problem.error(coef) > allowed) and count < maxiter:
+                coef, count = next(points), count + 1
+        own = coef[-self.size :]
+        # Against S the lead effect is at its best, so its part of the gradient is passed on to the others.
+        left = problem.column - problem.fitted(coef)
+        left = left - self._parts[0] @ problem.kaczmarz(left, [0])[problem.spans[0]]
+        residual, error = problem.gradient(left)[-self.size :], np.array([problem.error(coef)])
+        return Solved(own[None], residual[None], error, np.array([ROUNDING * norm]), np.array([count]), bool(capped))
 
-    def regress(self, tol: float, reach: float = np.inf) -> tuple[Array, Array]:
-        """Coefficients of the regressors and of the effects in the regression of score / weights on both."""
-        count, gradient = len(self.blocks.items[0].x), 1.0
-        if self.size:
-            # The working outcome is mostly noise that no effect explains, so measure against the part that they do.
-            column = np.hstack(self.blocks.ask(lambda block: block.kernels.center(_working(block)[0])))
-            problem = _Problem(self.parts, self.weights, column, self.settings)
-            explained = np.sum(problem.gradient(column) ** 2 * problem.inverse)
-            gradient = np.sqrt(explained / (problem.product(column, column) or 1.0))
-        coef = self.effects(_working, count + 1, np.r_[tol * gradient, np.full(count, tol)])
-        gram, moment = self.blocks.total(_demeaned_products, coef)
-        beta = invert(gram) @ moment
-        return beta, coef[0] - beta @ coef[1:]
+    def regress(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float = np.inf) -> Fit:
+        """The regression of score / weights on the regressors and the effects, by demeaning each of them."""
+        if not self.size:
+            return super().regress(x, score, tol)
+        # The working outcome is mostly noise that no effect explains, so measure against the part that they do.
+        problem, spent = self._problem(self.weighted.map(_working_outcome, score)), self.iterations
+        share = problem.error(np.zeros(len(problem.inverse))) / (np.sqrt(problem.product(*[problem.column] * 2)) or 1.0)
+        outcome, solved = self._sweep(problem, tol * share), self.effects(x, len(x.items[0]), tol)
+        self.iterations, self.capped = (
+            max(self.iterations, spent + int(outcome.counts[0])),
+            outcome.capped or solved.capped,
+        )
+        dense, weighted = len(x.items[0].dense), self.weighted
+        remainders, left = (
+            x.map(Working.demeaned, weighted, solved.coef[:dense]),
+            weighted.map(_score_left, score, outcome.coef[0]),
+        )
+        moments = Moments.of(weighted, remainders, left)
+        scores = moments.slope_scores - np.r_[np.zeros(dense), dot(solved.coef[dense:], moments.effect_scores)]
+        beta = invert(gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])) @ scores
+        return Fit(beta, outcome.coef[0] - beta @ solved.coef)
 
 
-def projection(blocks: Blocks, settings: Demeaning, rung: int = 0) -> Projection:
+def projection_for(blocks: Blocks, settings: Demeaning, stage: Stage = Stage.DIAGONAL) -> Projection:
     """The projection that the settings ask for."""
-    return (Projection if settings.method == "schur" else Alternating)(blocks, settings, rung)
+    return (Projection if settings.method == "schur" else Alternating)(blocks, settings, stage)

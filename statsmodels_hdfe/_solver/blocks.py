@@ -1,84 +1,109 @@
-"""The seam: blocks of rows that hold whole levels of the lead effect, and a map over them."""
+"""Blocks of rows that hold whole levels of the lead effect. A block never changes; dropping rows makes a new one."""
 
 from __future__ import annotations
 
-import copy
-import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .. import _kernels
+from .._kernels import Kernels, WeightedKernels
 from .._typing import Array
+from .per_block import PerBlock, Threads
+from .regressors import Regressors
 from .source import Layout, Source, pick
 from .threads import default_threads, in_threads
 
 # About this many rows keep a block's vectors in the cache, and still dwarf the cost of a call.
 _BLOCK_ROWS = 120_000
+# That is for up to 8 dense regressors. Blocks shrink in proportion to more, until the calls would begin to cost.
+_USUAL_REGRESSORS, _MOST_REGRESSORS = 8, 120
+# Every block returns a vector over levels, so it should have several rows for each.
+_ROWS_PER_LEVEL = 4
 
-Pick = Callable[["Block"], Array]
+
+@dataclass(frozen=True)
+class Origin:
+    """How a source that is one partition of the data relates to the whole. The defaults are for all of it.
+
+    Attributes
+    ----------
+    first_key : int
+        The key of its first block.
+    first_level : int
+        What to add to its codes of the lead effect, to number them as in the whole data.
+    labels : mapping
+        From the name of a way of clustering to each row's cluster.
+    """
+
+    first_key: int = 0
+    first_level: int = 0
+    labels: Mapping[str, Array] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
 class Block:
     """Some rows of a source, sorted by the lead effect.
 
-    Operations rebind attributes and never write into an array that they found, so a shallow copy is independent.
+    Attributes
+    ----------
+    source, origin, layout
+        What the rows are taken from, and where the effects' coefficients lie.
+    key : int
+        A number that no other block of the data has.
+    rows : ndarray
+        The position of each row in the source.
+    levels : ndarray
+        The lead effect's code for each group of rows.
+    y, prior : ndarray
+        Each row's outcome, and its prior weight if there are weights.
+    kernels : Kernels
+        The passes over these rows.
     """
 
-    # Set by the operations that need them; their last axis runs over rows.
-    x: Array
-    eta: Array
-    mean: Array
-    score: Array
-    step: Array
-    side: Array
-    work: Array
-    parked: Array
-    _CARRIED = ("x", "side", "prior", "eta", "parked")
+    source: Source
+    origin: Origin
+    layout: Layout
+    key: int
+    rows: Array
+    levels: Array
+    y: Array
+    prior: Array | None
+    kernels: Kernels
 
-    def __init__(self, source: Source, layout: Layout, rows: Array, key: int, kind: type[_kernels.Kernels]) -> None:
-        self.source, self.layout, self.rows, self.kind, self.key = source, layout, rows, kind, key
-        self.notes: dict[str, Any] = {}
-        self.ascending = bool((rows[1:] > rows[:-1]).all())
-        at = self._index()
+    @classmethod
+    def of(cls, source: Source, origin: Origin, layout: Layout, key: int, rows: Array, kind: type[Kernels]) -> Block:
+        """The block of these rows, which must be sorted by the lead effect."""
+        at = _as_slice(rows)
         codes = np.empty((len(layout.terms), len(rows)), dtype=np.int32)
         for k, term in enumerate(layout.terms):
             np.add(source.effects[term.effect].codes[at], term.span.start, out=codes[k])
-        lead = np.zeros(len(rows), np.int32) if layout.lead is None else source.effects[layout.lead].codes[at]
-        self._arrange(lead, codes, np.array(source.y[at]))
-        self.prior = pick(source.weights, rows)
+        bases, values = [(source.effects[term.effect].basis, term.column) for term in layout.terms], None
+        if any(basis is not None for basis, _ in bases):
+            values = np.array([np.ones(len(rows)) if basis is None else basis[k][at] for basis, k in bases])
+        lead, slopes = np.zeros(len(rows), np.int32), np.empty((0, len(rows)))
+        if layout.lead is not None:
+            effect = source.effects[layout.lead]
+            lead = effect.codes[at]
+            slopes = slopes if effect.basis is None else effect.basis[effect.intercept :].take(rows, axis=1)
+        starts = _group_starts(lead)
+        kernels = kind(starts, codes, layout.size, values, layout.lead_constant, slopes)
+        y, prior = np.array(source.y[at]), pick(source.weights, rows)
+        return cls(source, origin, layout, key, rows, lead[starts[:-1]], y, prior, kernels)
 
-    def _index(self) -> Array | slice:
-        """The rows, as a slice if they are consecutive, which is much faster to read."""
-        rows = self.rows
-        return slice(rows[0], rows[-1] + 1) if self.ascending and len(rows) and rows[-1] - rows[0] < len(rows) else rows
-
-    def _arrange(self, lead: Array, codes: Array, y: Array) -> None:
-        source, layout, rows = self.source, self.layout, self.rows
-        first = np.flatnonzero(np.r_[True, lead[1:] != lead[:-1]][: len(rows)])
-        basis = np.empty((0, len(rows))) if layout.lead is None else pick(source.effects[layout.lead].basis, rows)
-        bases = [(source.effects[term.effect].basis, term.column) for term in layout.terms]
-        values = None
-        if any(b is not None for b, _ in bases):
-            values = np.array([np.ones(len(rows)) if b is None else b[column][rows] for b, column in bases])
-        self.kernels = self.kind(np.append(first, len(rows)).astype(np.int64), codes, layout.size, values, basis)
-        self.levels, self.y = lead[first], y
-
-    def keep(self, mask: Array) -> None:
-        """Drop the other rows."""
+    def take(self, mask: Array) -> Block:
+        """The block of the rows in ``mask``."""
         if mask.all():
-            return
-        kept = np.flatnonzero(mask)
-        lead, self.rows = np.repeat(self.levels, self.kernels.lengths)[kept], self.rows[kept]
-        self._arrange(lead, np.take(self.kernels.codes, kept, axis=1), self.y[kept])
-        for name in self._CARRIED:
-            if hasattr(self, name):
-                setattr(self, name, pick(getattr(self, name), kept))
-
-    def weigh(self, weights: Array) -> None:
-        """Set the weights of the projections."""
-        self.kernels = self.kernels.weighted(weights)
+            return self
+        old, kept = self.kernels, np.flatnonzero(mask)
+        starts = np.searchsorted(kept, old.starts)
+        present = starts[1:] > starts[:-1]
+        codes, slopes = old.codes.take(kept, axis=1), old.slopes.take(kept, axis=1)
+        starts = np.append(starts[:-1][present], len(kept))
+        kernels = type(old)(starts, codes, old.size, pick(old.values, kept), old.constant, slopes)
+        rows, levels = self.rows[kept], self.levels[present]
+        return replace(self, rows=rows, levels=levels, y=self.y[kept], prior=pick(self.prior, kept), kernels=kernels)
 
     def times_prior(self, values: Array) -> Array:
         """``values`` times the prior weights."""
@@ -86,7 +111,7 @@ class Block:
 
     def prior_or_ones(self) -> Array:
         """The prior weight of each row."""
-        return self.times_prior(np.ones(len(self.rows)))
+        return np.ones(len(self.rows)) if self.prior is None else self.prior
 
     def offset(self) -> Array:
         """The offset of each row."""
@@ -96,113 +121,122 @@ class Block:
         """How many observations each row stands for."""
         return np.ones(len(self.rows)) if self.source.freq is None else self.source.freq[self.rows]
 
-    def raw(self, columns: Sequence[int]) -> Array:
-        """Regressors as given."""
-        out, at = np.empty((len(columns), len(self.rows))), self._index()
-        for row, j in zip(out, columns):
-            row[:] = self.source.x[j][at]
-        return out
+    def regressors(self, columns: Array) -> Regressors:
+        """These regressors as given, on the block's rows. The columns must ascend."""
+        return self.source.x.select(columns).take(_as_slice(self.rows))
 
-    def park(self) -> None:
-        """Set the regressors aside."""
-        self.parked, self.x = self.x, self.x[:0]
+    def index(self) -> Array | slice:
+        """What takes the block's rows from an array over the source's."""
+        return _as_slice(self.rows)
 
-    def unpark(self) -> None:
-        """Bring the regressors back."""
-        self.x = self.__dict__.pop("parked")
+    def prior_weighted(self) -> WeightedKernels:
+        """The kernels under the prior weights."""
+        return self.kernels.weighted(self.prior_or_ones())
 
-    def forget(self, *names: str) -> None:
-        """Free working vectors."""
-        for name in names:
-            self.__dict__.pop(name, None)
-
-    def note(self, **values: Any) -> None:
-        """Keep an operation's private state."""
-        self.notes = {**self.notes, **values}
+    def unweighted(self) -> WeightedKernels:
+        """The kernels with a weight of 1 on every row."""
+        return self.kernels.weighted(np.ones(len(self.rows)))
 
 
-def _accumulate(total: Any, part: Any, own: bool) -> Any:
-    if isinstance(total, tuple):
-        return tuple(_accumulate(a, b, own) for a, b in zip(total, part))
-    return operator.iadd(total, part) if own else total + part
+def _as_slice(rows: Array) -> Array | slice:
+    """The rows, as a slice if they are consecutive, which is much faster to read."""
+    consecutive = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(rows[0], rows[-1] + 1) if consecutive else rows
 
 
-def add(parts: Iterable[Any]) -> Any:
-    """The sum of the blocks' results, item by item if they are tuples."""
-    parts = iter(parts)
-    total = next(parts)
-    for k, part in enumerate(parts):
-        total = _accumulate(total, part, own=k > 0)
-    return total
+def _group_starts(lead: Array) -> Array:
+    first = np.flatnonzero(np.r_[True, lead[1:] != lead[:-1]][: len(lead)])
+    return np.append(first, len(lead)).astype(np.int64)
 
 
-class Blocks:
-    """Blocks in this process, mapped over by threads. Results come in block order, so sums repeat to the bit."""
+def _block_count(rows: int, regressors: int, levels: int, threads: int) -> int:
+    for_cache = (
+        rows * int(np.clip(regressors, _USUAL_REGRESSORS, _MOST_REGRESSORS)) // (_USUAL_REGRESSORS * _BLOCK_ROWS)
+    )
+    for_threads = min(3 * rows // _BLOCK_ROWS, threads)  # A third of a block is worth a thread.
+    count = min(max(for_cache, for_threads), max(rows // (_ROWS_PER_LEVEL * levels + 1), threads)) or 1
+    return count - count % threads if count > threads else count
 
-    def __init__(self, items: list[Block], layout: Layout, threads: int = 1) -> None:
-        self.items, self.layout, self.threads = items, layout, threads
+
+def _cut_rows(source: Source, layout: Layout, count: int) -> list[Array]:
+    """The rows in the order of the lead effect, cut between its levels into about ``count`` parts."""
+    rows = len(source.y)
+    order, cuts = np.arange(rows), np.arange(1, count) * rows // count
+    if layout.lead is not None:
+        lead = source.effects[layout.lead].codes
+        if (lead[1:] < lead[:-1]).any():
+            # Sorting the level and the row as one number is stable, and much faster than an argsort.
+            order |= lead.astype(np.int64) << 32
+            order.sort()
+            cuts = np.searchsorted(order, order[cuts] >> 32 << 32)
+            order &= 2**32 - 1
+        else:
+            cuts = np.searchsorted(lead, lead[cuts])
+    return np.split(order, np.unique(cuts[cuts > 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(PerBlock[Block]):
+    """All the blocks, wherever they live.
+
+    Attributes
+    ----------
+    layout : Layout
+        Where the effects' coefficients lie.
+    count : int
+        The number of rows.
+    kind : type
+        The kernels for work on vectors over levels, in this process.
+    """
+
+    layout: Layout
+    count: int
+    kind: type[Kernels]
 
     @classmethod
-    def split(cls, source: Source, threads: int | None = None, layout: Layout | None = None, first: int = 0) -> Blocks:
-        """Sort the rows by the lead effect, and cut them between its levels. The blocks' keys run from ``first``."""
+    def split(
+        cls, source: Source, threads: int | None = None, layout: Layout | None = None, origin: Origin | None = None
+    ) -> Blocks:
+        """Sort the rows by the lead effect, and cut them between its levels."""
         rows, layout, threads = len(source.y), layout or Layout.of(source.effects), threads or default_threads()
-        # Every block returns a vector over levels, so many levels call for few blocks.
-        count = max(
-            rows * int(np.clip(len(source.x), 8, 120)) // (8 * _BLOCK_ROWS), min(3 * rows // _BLOCK_ROWS, threads)
-        )
-        count = min(count, max(rows // (4 * layout.size + 1), threads)) or 1
-        count -= count % threads if count > threads else 0
-        order, cuts = np.arange(rows), np.arange(1, count) * rows // count
-        if layout.lead is not None:
-            lead = source.effects[layout.lead].codes
-            if (lead[1:] < lead[:-1]).any():
-                order |= lead.astype(np.int64) << 32
-                order.sort()
-                cuts = np.searchsorted(order, order[cuts] >> 32 << 32)
-                order &= 2**32 - 1
-            else:
-                cuts = np.searchsorted(lead, lead[cuts])
-        kind = _kernels.choose(rows)
-        parts = list(enumerate(np.split(order, np.unique(cuts[cuts > 0])), first))
-        return cls(
-            in_threads(lambda part: Block(source, layout, part[1], part[0], kind), parts, threads), layout, threads
-        )
-
-    def ask(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Each block's result of an operation that leaves it unchanged."""
-        return in_threads(lambda block: operation(block, *arguments), self.items, self.threads)
-
-    def run(self, operation: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Each block's result of an operation that changes it."""
-        return self.ask(operation, *arguments)
-
-    def total(self, operation: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum over blocks of an operation that leaves them unchanged."""
-        # Each thread sums a fixed share as it goes, so that few vectors over levels exist at once.
-        count, threads = len(self.items), min(self.threads, len(self.items))
-        shares = [self.items[k * count // threads : (k + 1) * count // threads] for k in range(threads)]
-        return add(in_threads(lambda share: add(operation(block, *arguments) for block in share), shares, threads))
-
-    def fork(self) -> Blocks:
-        """Blocks that share these arrays, and change independently."""
-        return Blocks([copy.copy(block) for block in self.items], self.layout, self.threads)
+        origin, kind = origin or Origin(), _kernels.choose(rows, sum(effect.width for effect in source.effects))
+        parts = _cut_rows(source, layout, _block_count(rows, len(source.x.dense), layout.size, threads))
+        keyed = list(enumerate(parts, origin.first_key))
+        items = in_threads(lambda part: Block.of(source, origin, layout, part[0], part[1], kind), keyed, threads)
+        return cls(Threads(len(items), threads), items, layout, rows, kind)
 
     @property
-    def kind(self) -> type[_kernels.Kernels]:
-        """The kernels for work in this process."""
-        return self.items[0].kind if self.items else _kernels.Kernels
+    def in_memory(self) -> bool:
+        """Whether the blocks live in this process."""
+        return isinstance(self.engine, Threads)
 
-    def count(self) -> int:
-        """The number of rows."""
-        return self.total(lambda block: len(block.rows))
+    @property
+    def threads(self) -> int:
+        """The threads that are worth starting for work on all rows in this process."""
+        return min(self.engine.threads, self.engine.blocks) if isinstance(self.engine, Threads) else 1
 
-    def collect(self, values: Pick) -> Array:
-        """The blocks' values in the order of the source, and zero on rows that have left. In memory only."""
-        first = in_threads(values, self.items[:1], 1)[0]
+    def replaced(self, blocks: PerBlock[Block], count: int | None = None) -> Blocks:
+        """Other blocks with the same layout, and as many rows unless ``count`` says otherwise."""
+        return replace(self, handle=blocks.handle, count=self.count if count is None else count)
+
+    def collect(self, operation: Callable[..., Array], *arguments: object) -> Array:
+        """The blocks' results, whose last axis runs over their rows, in the order of the source. In memory only.
+
+        Rows that have been dropped get zero.
+        """
+        return self.assemble(self.map(operation, *arguments))
+
+    def assemble(self, values: PerBlock[Array]) -> Array:
+        """As :meth:`collect`, for values that exist already."""
+        first = values.items[0]
         out = np.zeros((*first.shape[:-1], len(self.items[0].source.y)), first.dtype)
 
-        def put(block: Block) -> None:
-            out[..., block.rows] = first if block is self.items[0] else values(block)
+        def put(block: Block, own: Array) -> None:
+            out[..., block.index()] = own
 
-        self.ask(put)
+        self.ask(put, values)
         return out
+
+    def distribute(self, values: Array) -> PerBlock[Array]:
+        """The inverse of :meth:`assemble`."""
+        return self.map(lambda block: values.take(block.rows, axis=-1))

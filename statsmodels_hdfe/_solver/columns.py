@@ -1,106 +1,116 @@
-"""The working regressors: demeaned, and made orthogonal where they are nearly collinear."""
+"""The working regressors on all blocks, and how they relate to the regressors as given."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from .._typing import Array
-from .blocks import Block, Blocks
-from .projection import Projection, regressors
+from .blocks import Blocks
+from .per_block import PerBlock
+from .projection import Fit, Projection
+from .working import Working
 
 
-def _demean(block: Block, coef: Array) -> None:
-    block.x = block.kernels.residuals(block.x, coef)
+def _combined(x: Working, changed: Array, slopes: Array) -> Working:
+    dense = x.dense.copy()
+    dense[changed] = x.combinations(slopes)
+    return replace(x, dense=dense)
 
 
-def _combine(block: Block, changed: Array, step: Array) -> None:
-    x = block.x.copy()
-    x[changed] = step[changed] @ block.x
-    block.x = x
-
-
-def _select(block: Block, chosen: Array) -> None:
-    block.x = block.x[chosen]
-
-
-def gram(block: Block) -> Array:
-    """The weighted inner products of the working regressors."""
-    return block.kernels.gram(block.x, block.kernels.weights)
-
-
-def _reductions(products: Array, transform: Array, noise: Array) -> tuple[Array, Array]:
-    """One round of Gram-Schmidt. Returns which columns stand, and the step that reduces the doubtful ones.
-
-    Inner products resolve only half the digits, so a column close to those before it is replaced by its remainder,
-    and judged in the next round.
-    """
-    count = len(products)
-    kept, step, factor, rank = np.zeros(count, bool), np.eye(count), np.zeros((count, count)), 0
-    for j in range(count):
-        lower, square = factor[:rank, :rank], products[j, j]
-        part = linalg.solve_triangular(lower, products[kept, j], lower=True) if rank else np.zeros(0)
-        slopes = linalg.solve_triangular(lower, part, lower=True, trans="T") if rank else part
-        left, limit = square - part @ part, (np.abs(transform[j] - slopes @ transform[kept]) @ noise) ** 2
-        if left > max(1e-5 * square, limit):
-            factor[rank, :rank], factor[rank, rank], kept[j] = part, np.sqrt(left), True
-            rank += 1
-        elif left < 0.25 * square and square > 1e-8 * limit:
-            step[j, kept] = -slopes
-    return kept, step
+def _densified(x: Working, chosen: Array) -> Working:
+    moved, rest = x.select(chosen).sparse, x.select(~chosen)
+    return rest if moved is None else replace(rest, dense=np.vstack([rest.dense, moved.T.toarray()]))
 
 
 class Columns:
-    """The blocks' regressors, which are ``transform`` @ X less D ``coef``, up to the lead effect."""
+    """The working regressors. Up to the lead effect, they are ``transform`` X' less ``coef`` D'.
 
-    def __init__(self, count: int, size: int) -> None:
-        self.transform, self.coef = np.eye(count), np.zeros((count, size))
+    The dense ones come first. They lose their fit on the effects, and those that are nearly collinear are replaced by
+    orthogonal combinations. The sparse ones stay as they were given, or they would fill in.
+
+    Attributes
+    ----------
+    values : PerBlock of Working
+        The columns. This object alone may update them.
+    transform : ndarray
+        Working by given regressors.
+    coef : ndarray
+        Dense working regressors by levels.
+    position : ndarray
+        The given regressor that each working one stands for.
+    """
+
+    def __init__(self, values: PerBlock[Working], is_sparse: Array, size: int) -> None:
+        self.values, self.position = values, np.argsort(is_sparse, kind="stable")
+        self.transform = np.eye(len(is_sparse))[self.position]
+        self.coef = np.zeros((np.count_nonzero(~is_sparse), size))
+
+    @classmethod
+    def given(cls, blocks: Blocks, columns: Array) -> Columns:
+        """These of the source's regressors, which must ascend."""
+        is_sparse = blocks.ask(lambda block: block.source.x.is_sparse)[0][columns]
+        return cls(blocks.map(Working.given, columns), is_sparse, blocks.layout.size)
 
     def __len__(self) -> int:
         return len(self.transform)
 
-    def demean(self, projection: Projection, tol: float) -> None:
-        """Project the effects out."""
-        coef = projection.effects(regressors, len(self), tol)
+    @property
+    def dense(self) -> int:
+        """How many are dense."""
+        return len(self.coef)
+
+    @property
+    def is_sparse(self) -> Array:
+        """Which are sparse."""
+        return np.arange(len(self)) >= self.dense
+
+    def demean(self, projection: Projection, tol: float | Array, norms: Array | None = None) -> None:
+        """Project the effects out of the dense columns, to a tolerance as in :meth:`Projection.effects`."""
+        coef = projection.effects(self.values, self.dense, tol, norms).coef
         if projection.blocks.layout.lead is not None:
-            projection.blocks.run(_demean, coef)
+            self.values.update(Working.demeaned, projection.weighted, coef)
         self.coef = self.coef + coef
 
-    def combine(self, blocks: Blocks, step: Array) -> bool:
-        """Replace the regressors by ``step`` times them. Returns whether that changes any."""
-        changed = np.flatnonzero((step != np.eye(len(step))).any(axis=1))
-        if changed.size:
-            blocks.run(_combine, changed, step)
-            self.transform, self.coef = step @ self.transform, step @ self.coef
-        return bool(changed.size)
+    def combine(self, changed: Array, slopes: Array) -> None:
+        """Replace the dense columns at the positions ``changed`` by these combinations of all columns."""
+        self.values.update(_combined, changed, slopes)
+        self.transform[changed], self.coef[changed] = slopes @ self.transform, slopes[:, : self.dense] @ self.coef
 
-    def select(self, blocks: Blocks, chosen: Array) -> None:
-        """Keep only some of the regressors."""
+    def densify(self, chosen: Array) -> Array:
+        """Store the sparse columns in this mask as dense ones. Returns the old position of each column."""
+        self.values.update(_densified, chosen)
+        order = np.argsort(self.is_sparse.astype(int) + (self.is_sparse & ~chosen), kind="stable")
+        self.transform, self.position = self.transform[order], self.position[order]
+        self.coef = np.vstack([self.coef, np.zeros((np.count_nonzero(chosen), self.coef.shape[1]))])
+        return order
+
+    def select(self, chosen: Array) -> None:
+        """Keep the columns in this mask."""
         if not chosen.all():
-            blocks.run(_select, chosen)
-            self.transform, self.coef = self.transform[chosen], self.coef[chosen]
+            self.values.update(Working.select, chosen)
+            self.transform, self.position = self.transform[chosen], self.position[chosen]
+            self.coef = self.coef[chosen[: self.dense]]
 
-    def reduce(self, projection: Projection, scale: Array, noise: Callable[[], Array], easy: bool = False) -> Array:
-        """Demean, and flag the columns that add more than ``noise()`` to the effects and to those before them.
+    def forget_omitted(self) -> None:
+        """Number the given regressors as if those that no working one stands for had never been there."""
+        kept = np.sort(self.position)
+        self.transform, self.position = self.transform[:, kept], np.searchsorted(kept, self.position)
 
-        The others are left as their remainders. Columns that clearly exceed a thousandth of ``scale`` are judged on a
-        loose solve, and on a looser one still if the effects are known to be ``easy`` to solve.
-        """
-        blocks = projection.blocks
-        for tol, least in [(1e-3, 2e-2), (1e-6, 1e-5)][not easy :]:
-            self.demean(projection, tol)
-            if not len(self) or np.linalg.eigvalsh(blocks.total(gram) / scale / scale[:, None])[0] > least:
-                return np.ones(len(self), bool)
-        self.demean(projection, 1e-13)
-        level = noise()
-        for _ in range(2 * len(self) + 2):
-            kept, step = _reductions(blocks.total(gram), self.transform, level)
-            if not self.combine(blocks, step):
-                break
-        return kept
+    def undo_combinations(self) -> None:
+        """Let each working regressor be its given one again, but for the effects."""
+        slopes = np.linalg.inv(self.transform)[self.position[: self.dense]]
+        self.combine(np.arange(self.dense), slopes)
 
-    def back(self, beta: Array, coef: Array) -> tuple[Array, Array]:
-        """Coefficients of the working regressors and the effects, as those of the original ones."""
-        return beta @ self.transform, coef - beta @ self.coef
+    def keep_rows(self, mask: PerBlock[Array]) -> None:
+        """Keep the rows in this mask."""
+        self.values = self.values.map(Working.take, mask)
+
+    def as_given(self, fit: Fit) -> Fit:
+        """Coefficients of the working regressors and the effects, as those of the given ones."""
+        return Fit(fit.beta @ self.transform, fit.coef - fit.beta[: self.dense] @ self.coef)
+
+    def as_working(self, params: Array) -> Array:
+        """The slopes of the working regressors that make these of the given ones."""
+        return np.linalg.solve(self.transform.T, params)

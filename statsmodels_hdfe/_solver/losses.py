@@ -1,30 +1,56 @@
-"""What each family minimises, as a function of the linear predictor."""
+"""What each family minimises, as a function of the linear predictor η.
+
+The losses are the negative quasi-log-likelihoods of McCullagh and Nelder (1989, chapter 9), for a mean μ(η).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._kernels.plain import dot
+from .._kernels.vectors import TINY, dot
 from .._typing import Array
+
+#: One step changes no mean by more than e to this power, about 3,000-fold, where the loss would not show the harm.
+MAX_LOG_MOVE = 8.0
+# A quadratic model of exp is poor beyond about 3, which bounds what one level moves on its own account in one step.
+_LEAD_STEP, _EFFECT_STEP = 3.0, 2.5
+# A power link needs η > 0, so one step takes at most this share of it away.
+_TOWARD_ZERO = 0.8
+# Where the observed information is negative or tiny, a step uses this share of the expected one.
+_LEAST_CURVATURE = 1e-3
+# A binomial row goes at most this far past η = 0 toward the outcome that it does not have, where its weight vanishes.
+_BINOMIAL_MOVE = 6.0
+# A binomial start is this share of the way from the outcome to the average, which keeps that far from 0 and 1.
+_BINOMIAL_SHRINKAGE, _BINOMIAL_MARGIN = 0.2, 1e-6
+# exp overflows a little beyond the first, and the square of exp beyond the second.
+_EXP_RANGE, _SQUARED_EXP_RANGE = 700, 300
 
 
 class Loss:
-    """Half the deviance of a row, up to a term free of eta. The default link is the log."""
+    """Half the deviance of a row, up to a term free of η. The default link is the log."""
 
-    #: One Newton step is exact.
-    quadratic = False
     #: The weights of a step are the second derivatives themselves.
     exact = True
     #: An effect's best value, given the rest, is log(sum of y / sum of means).
     proportional = False
-    #: The farthest that a level of the lead effect moves on its own account in one step.
-    stride = 3.0
-    #: Beyond this, a level of another effect is not trusted to move alone in one step.
-    reach = 2.5
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether one Newton step is exact."""
+        return False
+
+    @property
+    def max_lead_step(self) -> float:
+        """The farthest that a level of the lead effect moves on its own account in one step."""
+        return _LEAD_STEP
+
+    @property
+    def max_effect_step(self) -> float:
+        """Beyond this, a level of another effect, or a sparse regressor, is not trusted to move alone in one step."""
+        return _EFFECT_STEP
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
@@ -34,7 +60,7 @@ class Loss:
         """The link."""
         return np.log(mean)
 
-    def slopes(self, eta: Array) -> tuple[Array, Array]:
+    def mean_derivatives(self, eta: Array) -> tuple[Array, Array]:
         """The first and second derivative of the mean."""
         mean = np.exp(eta)
         return mean, mean
@@ -48,16 +74,16 @@ class Loss:
         value = self.value(y, eta, mean) if prior is None else prior * self.value(y, eta, mean)
         return value.sum(), np.abs(value).sum()
 
-    def least(self, y: Array) -> Array:
-        """The least loss that a row can have; on the boundary it is zero."""
+    def saturated(self, y: Array) -> Array:
+        """The least loss that a row can have, at μ = y. On the boundary it is zero."""
         return np.where(self.side(y) == 0, self.value(y, self.link(y), y), 0.0)
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
-        """Minus the first derivative of the loss, and the second."""
+        """The score, which is minus the first derivative of the loss, and the second derivative."""
         raise NotImplementedError
 
     def information(self, eta: Array, mean: Array) -> Array:
-        """The expected second derivative."""
+        """The expected second derivative, μ'² / V(μ)."""
         raise NotImplementedError
 
     def curvature(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
@@ -65,36 +91,40 @@ class Loss:
         return self.derivatives(y, eta, mean)
 
     def side(self, y: Array) -> Array:
-        """-1 where only an eta of minus infinity fits y, 1 where only plus infinity does, and 0 elsewhere."""
+        """-1 where only an η of minus infinity fits y, 1 where only plus infinity does, and 0 on *interior* rows."""
         return np.zeros(len(y), np.int8)
 
-    def shrink(self, y: Array, average: Any) -> Array:
-        """A valid mean near y to start from."""
+    def starting_mean(self, y: Array, average: float) -> Array:
+        """A valid mean near y."""
         return np.where(y > 0, (y + average) / 2, np.abs(average) / 2)
 
     def relative(self, step: Array, eta: Array) -> Array:
-        """A change of eta in units that are free of the outcome's scale."""
+        """A change of η in units that are free of the outcome's scale."""
         return step
 
-    def room(self, y: Array, eta: Array, step: Array) -> float:
+    def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         """The share of ``step`` that takes no row far into a region where its loss is flat."""
-        return 8 / np.max(np.where(y > 0, np.abs(step), step), initial=8)
+        return MAX_LOG_MOVE / np.max(np.where(y > 0, np.abs(step), step), initial=MAX_LOG_MOVE)
+
+
+def _zeros_on_boundary(y: Array) -> Array:
+    return -(y == 0).view(np.int8)
 
 
 class Poisson(Loss):
-    """Poisson with the log link."""
+    """Poisson with the log link. For y ≥ 0 and μ = exp(η), the loss is μ - yη."""
 
-    proportional, stride = True, np.inf
+    proportional = True
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         return mean - y * eta
 
     def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
         means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
-        return means - product, means + abs(product)
+        return float(means - product), float(means + abs(product))
 
-    def least(self, y: Array) -> Array:
-        return y * (1 - np.log(np.maximum(y, 1e-300)))
+    def saturated(self, y: Array) -> Array:
+        return y * (1 - np.log(np.maximum(y, TINY)))
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         return y - mean, mean
@@ -103,18 +133,25 @@ class Poisson(Loss):
         return mean
 
     def side(self, y: Array) -> Array:
-        return -(y == 0).view(np.int8)
+        return _zeros_on_boundary(y)
 
-    def room(self, y: Array, eta: Array, step: Array) -> float:
-        return 1.0
+    def safe_length(self, y: Array, eta: Array, step: Array) -> float:
+        """The total loss cannot see a light row overshoot, and a mean that is too large falls only e-fold a step.
+
+        So no mean rises far above both itself and its outcome. For a zero, the least positive outcome stands in.
+        """
+        far = np.flatnonzero(step > MAX_LOG_MOVE)
+        if not far.size:
+            return 1.0
+        outcome = np.maximum(y[far], np.min(y[y > 0], initial=np.inf))
+        return float(np.min((MAX_LOG_MOVE + np.maximum(np.log(outcome) - eta[far], 0)) / step[far], initial=1.0))
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(Loss):
-    """NB2 with the log link."""
+    """NB2 with the log link. For y ≥ 0, μ = exp(η) and α > 0, the loss is (y + 1/α) log(1 + αμ) - yη."""
 
     alpha: float
-    side = Poisson.side
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         return (y + 1 / self.alpha) * np.log1p(self.alpha * mean) - y * eta
@@ -126,24 +163,40 @@ class NegativeBinomial(Loss):
     def information(self, eta: Array, mean: Array) -> Array:
         return mean / (1 + self.alpha * mean)
 
+    def side(self, y: Array) -> Array:
+        return _zeros_on_boundary(y)
+
 
 @dataclass(frozen=True)
 class Power(Loss):
-    """Variance mean ** ``variance`` (0, 2 or 3), and link mean ** ``power``, where 0 stands for the log."""
+    """The variance μ ** ``variance`` and the link μ ** ``power``, where a power of 0 stands for the log.
+
+    ============  ================  ==========  ====================
+    ``variance``  Family            Outcomes    Loss
+    ============  ================  ==========  ====================
+    0             Gaussian          any         (y - μ)² / 2
+    2             Gamma             y > 0       y / μ + log μ
+    3             Inverse Gaussian  y > 0       (y - μ)² / (2 y μ²)
+    ============  ================  ==========  ====================
+
+    Except in the linear model, μ must be positive.
+    """
 
     variance: int
     power: float
     exact = False
 
     @property
-    def quadratic(self) -> bool:  # type: ignore[override]
+    def quadratic(self) -> bool:
         return (self.variance, self.power) == (0, 1)
 
     @property
-    def stride(self) -> float:  # type: ignore[override]
-        return np.inf if self.power else 3.0
+    def max_lead_step(self) -> float:
+        return np.inf if self.power else _LEAD_STEP  # With a power link, η has the outcome's units.
 
-    reach = stride  # type: ignore[assignment]
+    @property
+    def max_effect_step(self) -> float:
+        return self.max_lead_step
 
     def mean(self, eta: Array) -> Array:
         if not self.power or self.quadratic:
@@ -153,9 +206,9 @@ class Power(Loss):
     def link(self, mean: Array) -> Array:
         return mean**self.power if self.power else np.log(mean)
 
-    def slopes(self, eta: Array) -> tuple[Array, Array]:
+    def mean_derivatives(self, eta: Array) -> tuple[Array, Array]:
         if not self.power:
-            return super().slopes(eta)
+            return super().mean_derivatives(eta)
         if self.quadratic:
             return np.ones(np.shape(eta)), np.zeros(np.shape(eta))
         first = self.mean(eta) / (self.power * eta)
@@ -169,43 +222,50 @@ class Power(Loss):
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         if self.quadratic:
             return y - mean, np.ones(len(y))
-        first, second = self.slopes(eta)
+        first, second = self.mean_derivatives(eta)
         if not self.variance:
             return (y - mean) * first, first**2 - (y - mean) * second
         variance = mean**self.variance
-        bend = second - self.variance * first**2 / mean
-        return (y - mean) * first / variance, (first**2 - (y - mean) * bend) / variance
+        curvature = second - self.variance * first**2 / mean
+        return (y - mean) * first / variance, (first**2 - (y - mean) * curvature) / variance
 
     def information(self, eta: Array, mean: Array) -> Array:
-        return np.ones(len(eta)) if self.quadratic else self.slopes(eta)[0] ** 2 / mean**self.variance
+        return np.ones(len(eta)) if self.quadratic else self.mean_derivatives(eta)[0] ** 2 / mean**self.variance
 
     def curvature(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         score, observed = self.derivatives(y, eta, mean)
-        return score, observed if self.quadratic else np.maximum(observed, 1e-3 * self.information(eta, mean))
+        if self.quadratic:
+            return score, observed
+        return score, np.maximum(observed, _LEAST_CURVATURE * self.information(eta, mean))
 
     def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
         if self.variance:
             return super().total(y, eta, mean, prior)
         residual = y - mean
-        return (dot(residual if prior is None else prior * residual, residual) / 2,) * 2
+        return (float(dot(residual if prior is None else prior * residual, residual)) / 2,) * 2
 
-    def least(self, y: Array) -> Array:
-        return super().least(y) if self.variance else np.broadcast_to(0.0, len(y))
+    def saturated(self, y: Array) -> Array:
+        return super().saturated(y) if self.variance else np.broadcast_to(0.0, len(y))
 
-    def shrink(self, y: Array, average: Any) -> Array:
-        return y if self.quadratic else super().shrink(y, average)
+    def starting_mean(self, y: Array, average: float) -> Array:
+        return y if self.quadratic else super().starting_mean(y, average)
 
     def relative(self, step: Array, eta: Array) -> Array:
         return step / eta if self.power and not self.quadratic else step
 
-    def room(self, y: Array, eta: Array, step: Array) -> float:
+    def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         if self.quadratic:
             return 1.0
-        return 0.8 / np.max(-step / eta, initial=0.8) if self.power else 8 / np.max(np.abs(step), initial=8)
+        if self.power:
+            return _TOWARD_ZERO / np.max(-step / eta, initial=_TOWARD_ZERO)
+        return MAX_LOG_MOVE / np.max(np.abs(step), initial=MAX_LOG_MOVE)
 
 
 class Binomial(Loss):
-    """A share between 0 and 1. Links give log probabilities and hazards, which stay exact in the tails."""
+    """For a share 0 ≤ y ≤ 1 and a probability p(η), the loss is -y log p - (1 - y) log(1 - p).
+
+    Each link gives log probabilities and hazards, which stay exact in the tails.
+    """
 
     def logs(self, eta: Array) -> tuple[Array, Array]:
         """log p and log(1 - p)."""
@@ -215,42 +275,43 @@ class Binomial(Loss):
         """p' / p, p' / (1 - p) and p'' / p'."""
         raise NotImplementedError
 
-    def slopes(self, eta: Array) -> tuple[Array, Array]:
-        up, _, bend = self.hazards(eta)
+    def mean_derivatives(self, eta: Array) -> tuple[Array, Array]:
+        up, _, ratio = self.hazards(eta)
         first = up * self.mean(eta)
-        return first, first * bend
+        return first, first * ratio
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         success, failure = self.logs(eta)
         return -y * success - (1 - y) * failure
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
-        up, down, bend = self.hazards(eta)
-        return y * up - (1 - y) * down, np.maximum(y * up * (up - bend) + (1 - y) * down * (down + bend), 0)
+        up, down, ratio = self.hazards(eta)
+        return y * up - (1 - y) * down, np.maximum(y * up * (up - ratio) + (1 - y) * down * (down + ratio), 0)
 
     def information(self, eta: Array, mean: Array) -> Array:
         up, down, _ = self.hazards(eta)
         return up * down
 
-    def least(self, y: Array) -> Array:
+    def saturated(self, y: Array) -> Array:
         return special.entr(y) + special.entr(1 - y)
 
     def side(self, y: Array) -> Array:
         return (y == 1).view(np.int8) - (y == 0).view(np.int8)
 
-    def shrink(self, y: Array, average: Any) -> Array:
-        return 0.8 * y + 0.2 * np.clip(average, 1e-6, 1 - 1e-6)
+    def starting_mean(self, y: Array, average: float) -> Array:
+        inside = np.clip(average, _BINOMIAL_MARGIN, 1 - _BINOMIAL_MARGIN)
+        return (1 - _BINOMIAL_SHRINKAGE) * y + _BINOMIAL_SHRINKAGE * inside
 
-    def room(self, y: Array, eta: Array, step: Array) -> float:
+    def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         against = np.where(step > 0, y < 1, y > 0)
-        return 1 / np.max(against * np.abs(step) / (6 + np.maximum(-np.sign(step) * eta, 0)), initial=1)
+        return 1 / np.max(against * np.abs(step) / (_BINOMIAL_MOVE + np.maximum(-np.sign(step) * eta, 0)), initial=1)
 
 
 class Logit(Binomial):
-    """Binomial with the logistic link."""
+    """Binomial with p = 1 / (1 + exp(-η)), for which the loss is log(1 + exp(η)) - yη."""
 
     def mean(self, eta: Array) -> Array:
-        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+        return 1 / (1 + np.exp(np.minimum(-eta, _EXP_RANGE)))
 
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
@@ -268,7 +329,7 @@ class Logit(Binomial):
 
 
 class Probit(Binomial):
-    """Binomial with the normal link."""
+    """Binomial with p = Φ(η), the normal distribution function."""
 
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta)
@@ -285,11 +346,11 @@ class Probit(Binomial):
 
 
 class CLogLog(Binomial):
-    """Binomial with the complementary log-log link."""
+    """Binomial with p = 1 - exp(-exp(η)), the complementary log-log link."""
 
     @staticmethod
     def _rate(eta: Array) -> Array:
-        return np.exp(np.clip(eta, -700, 300))
+        return np.exp(np.clip(eta, -_EXP_RANGE, _SQUARED_EXP_RANGE))
 
     def mean(self, eta: Array) -> Array:
         return -np.expm1(-self._rate(eta))

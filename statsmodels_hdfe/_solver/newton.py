@@ -2,19 +2,45 @@
 
 from __future__ import annotations
 
+import operator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.plain import reciprocal
+from .. import _progress
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, dot, largest
 from .._typing import Array
 from ..exceptions import DataError
 from ..settings import FitControl
-from .blocks import Block, Pick, add
+from .blocks import Block, Blocks
 from .losses import Loss
-from .projection import Projection
+from .per_block import PerBlock, add
+from .point import Objective, Point, observed_totals, proportional_fitting, settle
+from .projection import Fit, Projection, fitted
+from .working import Working
+
+#: A boundary row that moves outward by more than this in a step is running toward its boundary,
+OUTWARD = 1e-2
+#: which shows once no other row moves by more than this. Such a step is also too small for the loss to judge.
+SETTLED = 1e-4
+# A step that moves no row by more than this is safe for every loss.
+_SURELY_SAFE = 0.5
+# After a step larger than this, some levels are likely to be far off, and a sweep of proportional fitting follows.
+_FAR = 2.0
+# The relative rounding error of the total loss.
+_LOSS_ROUNDING = 1e-13
+# A solve need be no more accurate than this share of the error that will remain anyway.
+_INNER_SHARE = 0.1
+# The largest error of a solve may be this multiple of its tolerance, which bounds a norm.
+_INNER_PEAK = 3
+# A solve errs by a share of what it explains, so a linear fit that leaves less than this share is refined once.
+_NEARLY_PERFECT = 1e-4
+# What R's glm adds to the deviance in its relative stopping rule.
+_DEVIANCE_OFFSET = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,206 +54,292 @@ class Iteration:
     seconds: float
 
 
-def _match_lead(block: Block, mean: Array, eta: Array | None) -> None:
-    """Match each lead level's means to its outcomes, in place. A level of zeros has no such factor."""
-    observed, expected = (block.kernels.group_sum(block.times_prior(v)) for v in (block.y, mean))
-    block.kernels.rescale(np.where(observed > 0, observed / expected, 1.0), mean, eta)
+@dataclass(frozen=True)
+class Start:
+    """A linear predictor, and the coefficients that it is made of, but for the lead effect's and the offset."""
+
+    eta: PerBlock[Array]
+    fit: Fit
 
 
-def _settle(block: Block, loss: Loss, eta: Array) -> tuple[float, float]:
-    """Move to the new array ``eta``, with the lead effect at its best if that has a closed form.
+@dataclass(frozen=True)
+class Step:
+    """A Newton step.
 
-    Returns the loss and its scale.
+    Attributes
+    ----------
+    fit : Fit
+        The change of the coefficients.
+    change : PerBlock of ndarray
+        The change δ of the linear predictor.
+    size : float
+        The largest move of a row that is not running toward its boundary.
+    safe_length : float
+        The share of it that may be tried.
+    outward : int
+        The rows that are running toward their boundary, if those are watched.
     """
-    block.eta, block.mean = eta, loss.mean(eta)
-    if loss.proportional and block.layout.lead_constant:
-        _match_lead(block, block.mean, eta)
-    return loss.total(block.y, eta, block.mean, block.prior)
+
+    fit: Fit
+    change: PerBlock[Array]
+    size: float
+    safe_length: float
+    outward: int
 
 
-def _try(block: Block, loss: Loss, length: float) -> tuple[float, float]:
-    return _settle(block, loss, block.work + (block.step if length == 1 else length * block.step))
+class _Extent(NamedTuple):
+    size: float
+    safe_length: float
+    outward: int
 
 
-def _rescale(block: Block, term: int, ratio: Array, lead: bool, following: int) -> Array:
-    """Scale the means by one effect's ratios, and then by the lead's. Returns their sums by the following effect."""
-    block.mean = block.mean * ratio.take(block.kernels.codes[term])
-    if lead:
-        _match_lead(block, block.mean, None)
-    return block.kernels.tally(block.times_prior(block.mean), following)
+def _linearise(block: Block, point: Point, loss: Loss) -> tuple[Array, WeightedKernels]:
+    score, weights = loss.curvature(block.y, point.eta, point.mean)
+    return block.times_prior(score), block.kernels.weighted(block.times_prior(weights))
 
 
-def _shift(block: Block, loss: Loss, coef: Array) -> tuple[float, float]:
-    return _settle(block, loss, block.eta + block.kernels.gather(coef))
-
-
-def _linearise(block: Block, loss: Loss) -> None:
-    score, weights = loss.curvature(block.y, block.eta, block.mean)
-    block.score = block.times_prior(score)
-    block.weigh(block.times_prior(weights))
-
-
-def fitted(block: Block, beta: Array, coef: Array, stride: float = np.inf) -> Array:
-    """The fitted values of a regression of score / weights, whose lead effect is implied by the rest."""
-    return block.kernels.fitted(block.x, block.score, beta, coef, stride)
-
-
-def _direct(block: Block, loss: Loss, beta: Array, coef: Array, watch: bool) -> tuple[float, float, int]:
-    """Set the step. Returns its size, the share that is safe, and how many rows run toward their boundary."""
-    block.forget("step")
-    block.work, block.step = block.eta, fitted(block, beta, coef, loss.stride)
-    moves, running = loss.relative(block.step, block.eta), 0
+def _change(
+    block: Block, point: Point, weighted: WeightedKernels, x: Working, score: Array, fit: Fit, loss: Loss, watch: bool
+) -> tuple[Array, _Extent]:
+    change = fitted(weighted, x, score, fit, loss.max_lead_step)
+    moves, running = loss.relative(change, point.eta), 0
     if watch:
-        outward = loss.side(block.y) * block.step > 1e-2
+        outward = loss.side(block.y) * change > OUTWARD
         moves, running = moves[~outward], int(outward.sum())
-    size = np.maximum(moves.max(initial=0), -moves.min(initial=0))
-    return size, loss.room(block.y, block.eta, block.step) if size > 0.5 or running else 1.0, running
+    size = largest(moves)
+    length = loss.safe_length(block.y, point.eta, change) if size > _SURELY_SAFE or running else 1.0
+    return change, _Extent(size, length, running)
 
 
-def _aim(block: Block, target: Pick, weights: Pick) -> None:
-    block.weigh(weights(block))
-    block.score = block.kernels.weights * (target(block) - block.eta)
+def _settle_copy(block: Block, eta: Array, loss: Loss, slopes: bool) -> tuple[Point, tuple[float, float]]:
+    return settle(block, eta.copy() if loss.proportional else eta, loss, slopes)
 
 
-def _place(block: Block, beta: Array, coef: Array) -> None:
-    block.eta = block.eta + fitted(block, beta, coef)
+def _settle_along(
+    block: Block, point: Point, change: Array, length: float, loss: Loss, slopes: bool
+) -> tuple[Point, tuple[float, float]]:
+    return settle(block, point.eta + (change if length == 1 else length * change), loss, slopes)
+
+
+def _settle_shifted(
+    block: Block, point: Point, coef: Array, loss: Loss, slopes: bool
+) -> tuple[Point, tuple[float, float]]:
+    eta = block.kernels.gather(coef)
+    eta += point.eta
+    return settle(block, eta, loss, slopes)
 
 
 def _saturated(block: Block, loss: Loss) -> float:
-    return block.times_prior(loss.least(block.y)).sum()
+    return block.times_prior(loss.saturated(block.y)).sum()
 
 
 class Newton:
-    """Joint Newton steps on regressors and effects, from the linear predictor that the blocks hold.
+    """Newton's method on the slopes and all effects jointly, also known as iteratively reweighted least squares.
 
-    ``beta`` and ``coef`` add up the moves of the working regressors and of all effects but the lead. With ``watch``,
-    rows that run toward their boundary do not hold up convergence, and are counted in ``running``.
+    With the scores u and the weights w of the loss at η, the step δ is the fit of u / w on the regressors and the
+    effects under the weights w (McCullagh and Nelder, 1989, section 2.5). It is shortened until the loss does not rise.
+
+    Parameters
+    ----------
+    blocks : Blocks
+        The outcome and the prior weights.
+    projection : Projection
+        Solves for the steps, on the same rows.
+    x : PerBlock of Working
+        The regressors.
+    loss : Loss
+        What to minimise.
+    start : Start
+        Where to begin.
+    control : FitControl, optional
+        The stopping rule and the line search.
+    watch : bool
+        Whether rows may be separated. Those that run toward their boundary then do not hold up convergence.
+    sweeps : int
+        Sweeps of proportional fitting to begin with.
+    report : callable, optional
+        Is given the history after each step.
+
+    Attributes
+    ----------
+    point, objective
+        The current point, and the loss there.
+    fit : Fit
+        The coefficients at that point.
+    history : list of Iteration
+        The steps that :meth:`run` has made.
+    size : float
+        The largest move in the last step.
+    stuck : bool
+        Whether no share of the last step lowered the loss.
+    running : int
+        The rows that have been seen running toward their boundary.
     """
 
-    def __init__(self, projection: Projection, loss: Loss, count: int, control: FitControl, watch: bool = False):
-        self.projection, self.blocks, self.loss = projection, projection.blocks, loss
-        self.control, self.watch = control, watch
-        self.beta, self.coef = np.zeros(count), np.zeros(projection.size)
+    def __init__(
+        self,
+        blocks: Blocks,
+        projection: Projection,
+        x: PerBlock[Working],
+        loss: Loss,
+        start: Start,
+        control: FitControl | None = None,
+        watch: bool = False,
+        sweeps: int = 0,
+        report: Callable[[list[Iteration]], None] | None = None,
+    ) -> None:
+        self.projection, self.blocks, self.x, self.loss = projection, blocks, x, loss
+        self.control, self.watch, self.report = control or FitControl(), watch, report
+        self.fit, self.size, self.stuck, self.running = start.fit, np.inf, False, 0
         self.history: list[Iteration] = []
-        self.report: Callable[[Iteration], None] | None = None
-        self.running, self.stuck, self.size = 0, False, np.inf
+        # The size that the next step should have, the saturated loss, and each level's total outcome.
         self._expected, self._clock = np.inf, time.perf_counter()
+        self._saturated: float | None = None
+        self._observed: Array | None = None
+        # The lead effect's own slopes wait for the sweeps, or they would first take up the other effects' trends.
+        self.point, self.objective = self._evaluate(start.eta, not (sweeps and self._can_balance))
+        self._balance(sweeps)
 
-    def approach(self, target: Pick, weights: Pick, tol: float) -> None:
-        """Move to the weighted least-squares fit of ``target``, as a start."""
-        self.blocks.run(_aim, target, weights)
-        self.projection.reweigh()
-        beta, coef = self.projection.regress(tol)
-        self.blocks.run(_place, beta, coef)
-        self.beta, self.coef = self.beta + beta, self.coef + coef
-
-    def begin(self, sweeps: int = 0, deviance: bool = True) -> None:
-        """Evaluate the loss afresh, as at the start or after it or the weights have changed."""
-        self._evaluate()
-        if not np.isfinite(self.value):
+    def _evaluate(self, eta: PerBlock[Array], slopes: bool = True) -> tuple[PerBlock[Point], Objective]:
+        point, parts = self.blocks.map_and_ask(_settle_copy, eta, self.loss, slopes and not self.watch)
+        objective = Objective(*add(parts))
+        if not np.isfinite(objective.value):
             raise DataError(
                 "The likelihood is not finite at the starting values. Check start_params and the link, and "
                 "that the offset is on the scale of the link: a quantity such as population belongs in exposure."
             )
-        self.least = self.blocks.total(_saturated, self.loss) if deviance else 0.0
-        self._observed = None
-        self._balance(sweeps)
+        return point, objective
 
-    def _evaluate(self) -> None:
-        self.value, self.scale = add(
-            self.blocks.run(
-                lambda block, loss: _settle(block, loss, block.eta.copy() if loss.proportional else block.eta),
-                self.loss,
-            )
-        )
+    @property
+    def eta(self) -> PerBlock[Array]:
+        """The current linear predictor."""
+        return self.point.map(operator.attrgetter("eta"))
+
+    def change_problem(self, blocks: Blocks, loss: Loss) -> None:
+        """Go on from the current point with other prior weights on the same rows, or with another loss."""
+        self.blocks, self.loss, self._saturated, self._observed = blocks, loss, None, None
+        self.point, self.objective = self._evaluate(self.eta)
+
+    def run(self, maxiter: int, tol: float, tightly: bool = False) -> bool:
+        """Iterate; returns whether the stopping rule was met. ``tightly`` solves every step as well as allowed."""
+        streak = 0
+        for _ in range(maxiter):
+            _progress.count_step()
+            before, spent = self.objective.value, self.projection.iterations
+            inner = self.projection.settings.tol if tightly else self._inner_tol(tol)
+            step = self.solve_step(self.linearise(), inner)
+            length, outward = self.line_search(step), step.outward
+            del step  # Its vectors would outlast the next one's.
+            if self.size > _FAR and not self.stuck:
+                self._balance(1)
+            self._record(length, inner, self.projection.iterations - spent)
+            if self.stuck:
+                return False
+            streak = streak + 1 if self._has_converged(before, length, inner, tol) else 0
+            if streak >= self.control.min_ok:
+                # The deviance may settle before the steps do, and then one running row stands for all.
+                self.running = max(self.running, int(outward > 0 and self.control.stop == "deviance"))
+                return not self.projection.capped
+        return False
+
+    def linearise(self) -> PerBlock[Array]:
+        """Give the projection the weights at the current point, and return the scores."""
+        pairs = self.blocks.map(_linearise, self.point, self.loss)
+        self.projection.reweigh(pairs.map(operator.itemgetter(1)))
+        return pairs.map(operator.itemgetter(0))
+
+    def solve_step(self, score: PerBlock[Array], tol: float) -> Step:
+        """The step for these scores, solved to the relative accuracy ``tol``."""
+        step = self._step_of(self.projection.regress(self.x, score, tol, self.loss.max_effect_step), score)
+        if step.size > self.loss.max_effect_step:
+            step = self._temper_sparse(step, score)
+        self.size = step.size
+        # Early on, many rows move outward. Only those that go on once the others have settled are running.
+        if step.size < SETTLED:
+            self.running = max(self.running, step.outward)
+        return step
+
+    def _step_of(self, fit: Fit, score: PerBlock[Array]) -> Step:
+        arguments = self.point, self.projection.weighted, self.x, score, fit, self.loss, self.watch
+        change, extents = self.blocks.map_and_ask(_change, *arguments)
+        sizes, lengths, outward = zip(*extents)
+        return Step(fit, change, float(np.max(sizes)), float(np.min(lengths)), sum(outward))
+
+    def _temper_sparse(self, step: Step, score: PerBlock[Array]) -> Step:
+        """Shorten the far moves of sparse regressors one by one, if that gives a smaller step that still descends.
+
+        A dummy whose means are r times too small gets the step r - 1 where log r is right. Among hundreds there is
+        always such a one, and shortening the whole step for its sake would hold up all the others.
+        """
+        entries, limit = np.max(self.x.ask(Working.largest_sparse), axis=0), self.loss.max_effect_step
+        beta, dense = step.fit.beta.copy(), len(step.fit.beta) - len(entries)
+        moves = np.maximum(np.abs(beta[dense:]) * entries, limit)
+        if (moves == limit).all():
+            return step
+        beta[dense:] *= limit * (1 + np.log(moves / limit) / limit) / moves
+        tempered = self._step_of(Fit(beta, step.fit.coef), score)
+        return tempered if tempered.size < step.size and score.total(dot, tempered.change) > 0 else step
+
+    def _first_length(self, step: Step) -> float:
+        """Other losses need their safe length. For Poisson it is a precaution, taken in the control's own cuts."""
+        if not self.loss.proportional or not 0 < step.safe_length < 1:
+            return step.safe_length
+        cuts = np.ceil(np.log(step.safe_length) / np.log(self.control.step_factor)) if self.control.max_halvings else 0
+        return self.control.step_factor ** int(cuts)
+
+    def line_search(self, step: Step) -> float:
+        """Move by the longest share of the step that does not raise the loss, and return that share."""
+        length, limit = self._first_length(step), self.objective.value + _LOSS_ROUNDING * self.objective.scale
+        for _ in range(self.control.max_halvings + 1):
+            arguments = self.point, step.change, length, self.loss, not self.watch
+            point, parts = self.blocks.map_and_ask(_settle_along, *arguments)
+            objective = Objective(*add(parts))
+            if np.isfinite(objective.value) and (objective.value <= limit or step.size * length < SETTLED):
+                self.point, self.objective = point, objective
+                self.fit = Fit(self.fit.beta + length * step.fit.beta, self.fit.coef + length * step.fit.coef)
+                return length
+            length *= self.control.step_factor
+        self.stuck = True
+        return 0.0
+
+    @property
+    def _can_balance(self) -> bool:
+        layout = self.blocks.layout
+        return bool(self.loss.proportional and layout.constants and (layout.lead_constant or not layout.sloped))
 
     def _balance(self, sweeps: int) -> None:
-        """Match each effect's means to its outcomes in turn. This mends levels that are far off, however light."""
-        layout = self.blocks.layout
-        if not (self.loss.proportional and layout.constants and sweeps) or layout.sloped and not layout.lead_constant:
+        """Make so many sweeps of proportional fitting, where the loss allows it."""
+        if not (sweeps and self._can_balance):
             return
         if self._observed is None:
-            self._observed = self.blocks.total(lambda block: block.kernels.tally(block.times_prior(block.y)))
-        order, moved = layout.constants * sweeps, np.zeros(layout.size)
-        expected = self.blocks.total(lambda block, k: block.kernels.tally(block.times_prior(block.mean), k), order[0])
-        for k, following in zip(order, [*order[1:], None]):
-            with np.errstate(over="ignore", invalid="ignore"):
-                ratio = self._observed * reciprocal(expected)
-            ratio[~((ratio > 0) & (ratio < np.inf))] = 1.0
-            moved += np.log(ratio)
-            if following is not None:
-                expected = add(self.blocks.run(_rescale, k, ratio, layout.lead_constant and following <= k, following))
-        self.value, self.scale = add(self.blocks.run(_shift, self.loss, moved))
-        self.coef = self.coef + moved
-
-    def linearise(self) -> None:
-        """Set the scores and the weights at the current point."""
-        self.blocks.run(_linearise, self.loss)
-        self.projection.reweigh()
-
-    def direct(self, tol: float) -> None:
-        """Solve for the step."""
-        self._move = self.projection.regress(tol, self.loss.reach)
-        sizes, rooms, running = zip(*self.blocks.run(_direct, self.loss, *self._move, self.watch))
-        self.size, self._room = float(np.max(sizes)), float(np.min(rooms))
-        # Early on, many rows move outward. Only those that go on once the others have settled are running.
-        if self.size < 1e-4:
-            self.running = max(self.running, sum(running))
-        self._outward = sum(running) > 0
-
-    def advance(self) -> float:
-        """Take the longest share of the step that does not raise the loss, and return that share."""
-        length, limit = self._room, self.value + 1e-13 * self.scale
-        for _ in range(self.control.max_halvings + 1):
-            value, scale = add(self.blocks.run(_try, self.loss, length))
-            if -np.inf < value <= limit or self.size * length < 1e-4 and np.isfinite(value):
-                break
-            length *= self.control.step_factor
-        else:
-            self.blocks.run(lambda block: setattr(block, "eta", block.work))
-            self._evaluate()
-            self.stuck = True
-            return 0.0
-        self.value, self.scale = value, scale
-        self.beta, self.coef = self.beta + length * self._move[0], self.coef + length * self._move[1]
-        return length
+            self._observed = self.blocks.total(observed_totals)
+        moved = proportional_fitting(self.blocks, self.point, self._observed, sweeps)
+        self.point, parts = self.blocks.map_and_ask(_settle_shifted, self.point, moved, self.loss, not self.watch)
+        self.objective, self.fit = Objective(*add(parts)), Fit(self.fit.beta, self.fit.coef + moved)
 
     def _inner_tol(self, tol: float) -> float:
         """An error below the next step's own is wasted, and so is one far below ``tol``."""
         settings = self.projection.settings
         if self.loss.quadratic or not self.control.tighten:
             return settings.tol
-        wanted = max(0.1 * self._expected, 0.1 * tol / max(self._expected, 1e-300))
+        wanted = _INNER_SHARE * max(self._expected, tol / max(self._expected, TINY))
         return max(min(wanted, settings.start_tol), settings.tol)
 
-    def run(self, maxiter: int, tol: float) -> bool:
-        """Iterate; returns whether the stopping rule was met."""
-        streak = 0
-        for _ in range(maxiter):
-            inner, before, spent = self._inner_tol(tol), self.value, self.projection.iterations
-            self.linearise()
-            self.direct(inner)
-            length = self.advance()
-            if self.size > 2 and not self.stuck:
-                self._balance(1)
-            self._expected = self.size * max(self.size / 2, inner)
-            deviance, seconds = max(2 * (self.value - self.least), 0.0), time.perf_counter() - self._clock
-            self.history.append(Iteration(deviance, self.size, length, self.projection.iterations - spent, seconds))
-            if self.report:
-                self.report(self.history[-1])
-            if self.stuck:
-                return False
-            if self.loss.quadratic:
-                # A solve is accurate relative to what it explains, so a nearly perfect fit is refined once.
-                met = self.value > 1e-4 * before or len(self.history) > 1
-            elif self.control.stop == "deviance":
-                met = 2 * abs(before - self.value) <= tol * (0.1 + deviance)
-            else:
-                # A full step on an exact Hessian leaves an error of its own square, and that of its solve.
-                left = self.size * max(self.size, 3 * inner) if self.loss.exact and length == 1 else self.size
-                met = min(self.size, left) <= tol
-            streak = streak + 1 if met else 0
-            if streak >= self.control.min_ok:
-                self.running = max(self.running, int(self._outward and self.control.stop == "deviance"))
-                return not self.projection.capped
-        return False
+    def _record(self, length: float, inner: float, iterations: int) -> None:
+        if self._saturated is None:
+            self._saturated = self.blocks.total(_saturated, self.loss)
+        deviance, seconds = max(2 * (self.objective.value - self._saturated), 0.0), time.perf_counter() - self._clock
+        self._expected = self.size * max(self.size / 2, inner)
+        self.history.append(Iteration(deviance, self.size, length, iterations, seconds))
+        if self.report:
+            self.report(self.history)
+
+    def _has_converged(self, before: float, length: float, inner: float, tol: float) -> bool:
+        """Whether the step just taken, from the loss ``before``, meets the stopping rule."""
+        if self.loss.quadratic:
+            return self.objective.value > _NEARLY_PERFECT * before or len(self.history) > 1
+        if self.control.stop == "deviance":
+            return 2 * abs(before - self.objective.value) <= tol * (_DEVIANCE_OFFSET + self.history[-1].deviance)
+        # A full step on an exact Hessian leaves an error of its own square, and that of its solve.
+        left = self.size * max(self.size, _INNER_PEAK * inner) if self.loss.exact and length == 1 else self.size
+        return min(self.size, left) <= tol

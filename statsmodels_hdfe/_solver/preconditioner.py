@@ -1,110 +1,238 @@
-"""The ladder of preconditioners for S: its diagonal, multigrid on each effect, and a sparse factor."""
+"""The preconditioners for S, from its diagonal to a factor, and the choice among them by the pace of the iteration.
+
+Costs are counted in *passes*: products of S with one vector.
+"""
 
 from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels.plain import reciprocal
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from . import reduced
-from .blocks import Blocks
+from .blocks import Block, Blocks
+from .components import FEW_LEVELS, Components
 from .multigrid import Inverse, factorise, multigrid, strongest
+from .per_block import PerBlock
 
-# STRONG is multigrid on the strongest links alone. USELESS is the diagonal, once multigrid has done no better.
-DIAGONAL, STRONG, MULTIGRID, DIRECT, USELESS = range(5)
-# Below this many levels an effect adds too few directions to slow conjugate gradients.
-_FEW_LEVELS = 50
+
+class Stage(enum.Enum):
+    """A preconditioner. Each solve starts at the stage that the last one ended on."""
+
+    #: The diagonal of S.
+    DIAGONAL = enum.auto()
+    #: The inverse of D'WD, where that falls into small components.
+    COMPONENTS = enum.auto()
+    #: Multigrid on the strongest links between each effect's levels.
+    STRONG_LINKS = enum.auto()
+    #: Multigrid on all of those links.
+    MULTIGRID = enum.auto()
+    #: A factor of S.
+    DIRECT = enum.auto()
+    #: The diagonal again, because multigrid did no better.
+    FALLBACK = enum.auto()
+
+
 # Iterations that each gain fewer digits than this are slow.
 _SLOW = 0.14
-# A solve that is still slow after so many iterations looks for the next rung.
+# Building anything costs about this many passes, so it does not pay when fewer remain.
+_BUILD_PASSES = 25
+# From this many right-hand sides on, the components pay from the first iteration.
+_MANY_COLUMNS = 8
+# A solve that is still slow after so many iterations looks for the next stage.
 _PATIENCE = 48
+# A multigrid cycle costs as much for each level as a pass does for this many rows,
+_CYCLE_ROWS = 25
+# and a call costs as much as this many rows.
+_CALL_ROWS = 20_000
+# Multigrid waits this many iterations for each pass that its cycle would add.
+_WAIT = 12
+# Links count as strong from this share of a level's diagonal. They are thinned if there are more than half as many
+# as rows, beyond a number that is always cheap.
+_STRONG_SHARE, _CHEAP_LINKS = 0.02, 50_000
+# Multigrid ends in an exact solve once that takes so many multiplications for each row, plus a number.
+_COARSE_WORK, _COARSE_BASE = 5.0, 1e6
+# S is formed only with at most so many multiplications for each row, plus a number, and only if so many passes remain.
+_FORM_WORK, _FORM_BASE, _DIRECT_PASSES = 100, 1e7, 100
+# A factor may cost this multiple of the passes made so far, counting a fixed overhead in rows, up to a few minutes.
+_FACTOR_MULTIPLE, _FACTOR_OVERHEAD, _FACTOR_WORK = 3, 300_000, 2e11
+# S is singular. A ridge keeps its factor positive, and conjugate gradients undo it.
+_RIDGE = 1e-8
+# What was built is dropped when the log of the diagonal has changed by this much on average, or by that much anywhere.
+_MEAN_DRIFT, _LARGEST_DRIFT = 0.3, 2.0
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How a solve is going.
+
+    Attributes
+    ----------
+    iterations, columns : int
+        The iterations made, and the right-hand sides that are left.
+    digits : float
+        The digits that an iteration gains; NaN before the first.
+    remaining : float
+        The passes that remain at that rate.
+    """
+
+    iterations: int
+    columns: int
+    digits: float
+    remaining: float
 
 
 class Preconditioner:
-    """An approximate inverse of S that gets stronger, and dearer, only when iterations are slow."""
+    """An approximate inverse of S that gets stronger, and dearer, only when iterations are slow.
 
-    def __init__(self, blocks: Blocks, rung: int = DIAGONAL) -> None:
-        self.blocks, self.rung = blocks, rung
-        self.parts: list[tuple[slice, Inverse]] = []
-        self.diagonal = self.inverse = self.built_for = np.empty(0)
-        self.thinned, self.earned, self.too_dear = False, 100, 0
-        #: When this solve left the diagonal, and how fast that was.
-        self.trial: tuple[int, float] | None = None
+    Attributes
+    ----------
+    stage : Stage
+        Which preconditioner is in use.
+    diagonal, inverse : ndarray
+        The diagonal of S and its reciprocal. Both are zero for a level that is absent or that the lead effect explains.
+    mass, share : ndarray
+        Each level's weight, and its reciprocal where ``inverse`` is not zero.
+    """
 
-    def update(self, diagonal: Array) -> None:
+    def __init__(self, blocks: Blocks, stage: Stage = Stage.DIAGONAL) -> None:
+        self.blocks, self.stage = blocks, stage
+        self.diagonal = self.inverse = self.mass = self.share = np.empty(0)
+        self._weighted: PerBlock[WeightedKernels] | None = None
+        # The inverses that replace the diagonal on their spans of levels, and the diagonal that they were built for.
+        self._parts: list[tuple[slice, Inverse]] = []
+        self._built_for: Array | None = None
+        self._components: Components | None = None
+        # Whether components have been sought for one column and for many, and whether multigrid has been tried.
+        self._components_tried: set[bool] = set()
+        self._multigrid_tried = False
+        # The pace at which this solve left the diagonal for multigrid, and whether that dropped weak links.
+        self._trial: Pace | None = None
+        self._thinned = False
+        # Passes: made under the diagonal, made before the last factor was worth building, and needed for the next try.
+        self._spent, self._earned, self._retry = 0, _DIRECT_PASSES, 0
+
+    @property
+    def weighted(self) -> PerBlock[WeightedKernels]:
+        """The blocks' kernels under the current weights, which are 1 until others are set."""
+        if self._weighted is None:
+            self._weighted = self.blocks.map(Block.unweighted)
+        return self._weighted
+
+    def update(self, weighted: PerBlock[WeightedKernels], diagonals: tuple[Array, Array] | None) -> None:
         """Follow new weights. What was built is kept while they stay close to the ones it was built for."""
-        self.diagonal, self.inverse = diagonal, reciprocal(diagonal, 1e-300)
-        if self.parts:
+        self._weighted = weighted
+        if diagonals is None:
+            return
+        self.diagonal, self.mass = diagonals
+        self.inverse = reciprocal(self.diagonal, TINY)
+        self.share = reciprocal(self.mass, TINY) * (self.inverse > 0)
+        if self._parts and self._built_for is not None:
             with np.errstate(all="ignore"):
-                change = np.abs(np.log(diagonal / self.built_for))[(diagonal > 0) | (self.built_for > 0)]
-            if not change.size or change.mean() > 0.3 or change.max() > 2:
-                self.parts = []
+                drift = np.abs(np.log(self.diagonal / self._built_for))[(self.diagonal > 0) | (self._built_for > 0)]
+            if not drift.size or drift.mean() > _MEAN_DRIFT or drift.max() > _LARGEST_DRIFT:
+                self._parts = []
 
-    def review(self, iterations: int, digits: float, remaining: float) -> bool:
-        """Change rung, given the ``digits`` that an iteration gains and the work that remains at that rate.
-
-        Returns whether anything changed.
-        """
-        trial, self.trial = self.trial, None
-        stale = bool(self.parts) and self.built_for is not self.diagonal
-        if remaining < 25 or digits > _SLOW * (1 + stale):
+    def review(self, pace: Pace) -> bool:
+        """Change the stage if the pace calls for it. Returns whether anything changed."""
+        if self._try_components(pace):
+            return True
+        if not pace.iterations:
+            return False
+        trial, self._trial = self._trial, None
+        stale = bool(self._parts) and self._built_for is not self.diagonal
+        if pace.remaining < _BUILD_PASSES or pace.digits > _SLOW * (1 + stale):
             return False
         # What an iteration costs with multigrid, against one without.
-        price = 1 + 25 * np.count_nonzero(self.inverse) / (self.blocks.count() + 20_000)
+        price = 1 + _CYCLE_ROWS * np.count_nonzero(self.inverse) / (self.blocks.count + _CALL_ROWS)
         if stale:
-            self.parts = []
-        elif trial and trial[0] < iterations and digits < trial[1] and not self.thinned:
-            self.rung, self.parts = USELESS, []
-        elif digits * price > _SLOW or iterations < 12 * (price - 1):
+            self._parts = []
+        elif trial and trial.iterations < pace.iterations and pace.digits < trial.digits and not self._thinned:
+            self._enter(Stage.FALLBACK if self._components is None else Stage.COMPONENTS)
+        elif pace.digits * price > _SLOW or pace.iterations < _WAIT * (price - 1):
             return False
-        elif self.rung == DIAGONAL:
-            self.rung, self.trial = STRONG, (iterations, digits)
-        elif iterations % _PATIENCE:
+        elif self.stage in (Stage.DIAGONAL, Stage.COMPONENTS) and not self._multigrid_tried:
+            self._enter(Stage.STRONG_LINKS)
+            self._trial, self._multigrid_tried = pace, True
+        elif pace.iterations % _PATIENCE:
             return False
-        elif self.rung == STRONG and self.thinned:
-            self.rung, self.parts, self.built_for = MULTIGRID, [], np.empty(0)
+        elif self.stage is Stage.STRONG_LINKS and self._thinned:
+            self._enter(Stage.MULTIGRID)
         else:
-            return self.rung != DIRECT and remaining > 100 and self._direct(iterations)
+            worthwhile = self.stage is not Stage.DIRECT and pace.remaining > _DIRECT_PASSES
+            return worthwhile and self._factorise(pace.iterations * pace.columns)
         return True
 
-    def _direct(self, iterations: int) -> bool:
-        """Factorise S, if that costs no more than some multiple of the iterations made so far."""
-        rows = self.blocks.count()
-        if iterations < self.too_dear or self.blocks.total(reduced.products) > 100 * rows + 1e7:
+    def _enter(self, stage: Stage) -> None:
+        self.stage, self._parts, self._built_for = stage, [], None
+
+    def _try_components(self, pace: Pace) -> bool:
+        """Look for components once, when the passes made and to come outweigh building them."""
+        many = pace.columns >= _MANY_COLUMNS
+        if self.stage is not Stage.DIAGONAL or many in self._components_tried:
+            return False
+        due = self._spent + pace.remaining > _BUILD_PASSES if pace.iterations else many
+        if due:
+            self._components_tried.add(many)
+            self._components = Components.find(self.blocks, self.diagonal, self.mass, many)
+        if self._components is not None:
+            self._enter(Stage.COMPONENTS)
+        return self._components is not None
+
+    def _factorise(self, passes: int) -> bool:
+        """Factorise S, if that costs no more than some multiple of so many passes."""
+        rows = self.blocks.count
+        if passes < self._retry or self.blocks.total(reduced.products) > _FORM_WORK * rows + _FORM_BASE:
             return False
         scale = np.sqrt(self.inverse)
-        scaling = sparse.diags_array(scale)
-        # S is singular. The ridge keeps its factor positive, and conjugate gradients undo it.
-        ridge = sparse.diags_array(np.where(scale > 0, 1e-8, 1.0))
-        matrix = sparse.csr_array(scaling @ self.blocks.total(reduced.reduced) @ scaling + ridge)
-        solve = factorise(matrix, min(3.0 * iterations * (rows + 300_000), 2e11))
+        scaling, ridge = sparse.diags_array(scale), sparse.diags_array(np.where(scale > 0, _RIDGE, 1.0))
+        matrix = sparse.csr_array(scaling @ self.weighted.total(reduced.reduced) @ scaling + ridge)
+        solve = factorise(matrix, min(_FACTOR_MULTIPLE * passes * float(rows + _FACTOR_OVERHEAD), _FACTOR_WORK))
         if solve is None:
-            self.too_dear = 3 * iterations
+            self._retry = _FACTOR_MULTIPLE * passes
             return False
-        self.parts = [(slice(None), lambda rhs: scale * solve(scale * rhs))]
-        self.rung, self.built_for, self.earned = DIRECT, self.diagonal, iterations
+        self._parts = [(slice(None), lambda rhs: scale * solve(scale * rhs))]
+        self.stage, self._built_for, self._earned = Stage.DIRECT, self.diagonal, passes
         return True
 
-    def _build(self) -> None:
-        layout, rows = self.blocks.layout, self.blocks.count()
-        if self.rung == DIRECT and self._direct(2 * self.earned):
-            return
-        self.rung, self.built_for, self.thinned = min(self.rung, MULTIGRID), self.diagonal, False
+    def _build_multigrid(self) -> None:
+        layout, rows, self._thinned = self.blocks.layout, self.blocks.count, False
         for k in layout.constants if layout.lead_constant else ():
             span = layout.terms[k].span
-            if span.stop - span.start >= _FEW_LEVELS:
-                links = self.blocks.total(reduced.laplacian, k)
-                if self.rung == STRONG and links.nnz > rows / 2 + 50_000:  # A cycle would cost many passes.
-                    links, self.thinned = strongest(links, self.diagonal[span], 0.02), True
-                self.parts.append((span, multigrid(links, self.diagonal[span], 5.0 * rows + 1e6)))
+            if span.stop - span.start >= FEW_LEVELS:
+                links = self.weighted.total(reduced.laplacian, k, span)
+                if self.stage is Stage.STRONG_LINKS and links.nnz > rows / 2 + _CHEAP_LINKS:
+                    links, self._thinned = strongest(links, self.diagonal[span], _STRONG_SHARE), True
+                self._parts.append((span, multigrid(links, self.diagonal[span], _COARSE_WORK * rows + _COARSE_BASE)))
+
+    def _build(self) -> None:
+        self._built_for = self.diagonal
+        if self.stage is Stage.COMPONENTS:
+            self._components = self._components or Components.find(self.blocks, self.diagonal, self.mass, True)
+            if self._components is None:
+                self.stage = Stage.DIAGONAL
+            else:
+                self._parts = [(slice(None), self._components.inverse(self.weighted, self.diagonal))]
+        elif self.stage is not Stage.DIRECT:
+            self._build_multigrid()
+        elif not self._factorise(2 * self._earned):
+            self.stage = Stage.MULTIGRID
+            self._build_multigrid()
 
     def __call__(self, residual: Array) -> Array:
         """The preconditioned rows of ``residual``."""
-        if DIAGONAL < self.rung < USELESS and not self.parts and self.built_for is not self.diagonal:
+        if self.stage in (Stage.DIAGONAL, Stage.FALLBACK):
+            self._spent += len(residual)
+        elif not self._parts and self._built_for is not self.diagonal:
             self._build()
+        if self._parts and self._parts[0][0] == slice(None):
+            return self._parts[0][1](residual)
         out = residual * self.inverse
-        for span, solve in self.parts:
-            for row, rhs in zip(out, residual):
-                row[span] = solve(rhs[span])
+        for span, solve in self._parts:
+            out[:, span] = solve(residual[:, span])
         return out

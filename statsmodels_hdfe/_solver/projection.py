@@ -2,190 +2,216 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
-from .._kernels.plain import dot, reciprocal
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, dot, reciprocal
 from .._typing import Array
 from ..settings import Demeaning
-from .blocks import Block, Blocks, Pick
-from .preconditioner import Preconditioner
+from . import conjugate
+from .blocks import Blocks
+from .conjugate import Goal, Operator, Solved
+from .per_block import PerBlock
+from .preconditioner import Preconditioner, Stage
+from .working import Moments, Working
 
-# The relative error of a sum over a level's rows.
-_ROUNDING = 1e-15
-# Iterations between two looks at how fast they converge.
-_REVIEW = 6
+#: The relative error of a sum over a level's rows.
+ROUNDING = 1e-15
+# An eigenvalue or a pivot of a Gram matrix with a unit diagonal is rounding error below this.
+_SINGULAR = 1e-14
+# A level's mean residual may exceed the tolerance by these factors, in a regression and in a projection, because the
+# largest of many falls more slowly than their norm. Below the third, as a share of a typical one, it is rounding error.
+_STEP_PEAK, _COLUMN_PEAK, _LEAST_PEAK = 4, 10, 1e-13
+# With at most this many levels for each column, forming S takes fewer passes than iterating.
+_LEVELS_PER_COLUMN = 3
+# An effect's step stands out beyond this many times the root mean square of all.
+_OUTLYING = 3
+# A step that was cut back must keep this share of the decrease that the full one promises.
+_STILL_DESCENDS = 0.2
+# Right-hand sides are solved this many at a time if their vectors then fit the cache, at the second number of entries.
+# If not, they are solved together up to the third number, which is 64 MB.
+_BATCH_COLUMNS, _CACHED_ENTRIES, _BATCH_ENTRIES = 48, 2**18, 2**23
 
 
-def regressors(block: Block) -> Array:
-    """The block's working regressors."""
-    return block.x
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients of the working regressors and of all effects but the lead, whose own follow from them."""
+
+    beta: Array
+    coef: Array
 
 
 def invert(gram: Array) -> Array:
     """A generalised inverse of a Gram matrix that does not depend on the scale of its columns."""
-    scale = np.sqrt(reciprocal(np.diag(gram), 1e-300))
-    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    scale = np.sqrt(reciprocal(np.diag(gram), TINY))
+    scaled = gram * scale * scale[:, None]
+    factor, failed = linalg.lapack.dpotrf(scaled, lower=True) if len(gram) else (scaled, True)
+    if not failed and np.diag(factor).min() ** 2 > len(gram) * _SINGULAR:
+        lower = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
+        return (lower + np.tril(lower, -1).T) * scale * scale[:, None]
+    values, vectors = np.linalg.eigh(scaled)
     vectors = vectors * scale[:, None]
-    return vectors * reciprocal(values, 1e-14) @ vectors.T
+    return vectors * reciprocal(values, _SINGULAR) @ vectors.T
 
 
-def _column_sums(block: Block, columns: Pick) -> tuple[Array, Array]:
-    return block.kernels.crossed(columns(block))
+def is_definite(matrix: Array, least: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix exceeds ``least``."""
+    shifted = matrix - least * np.eye(len(matrix))
+    return bool(np.isfinite(shifted).all()) and not linalg.lapack.dpotrf(shifted, overwrite_a=True)[1]
 
 
-def _normal_equations(block: Block) -> tuple[Any, ...]:
-    """The sums that the regression of score / weights on regressors and effects needs, less the lead effect."""
-    sizes = np.array([np.abs(block.score).sum(), block.kernels.weights.sum()])
-    return sizes, *block.kernels.moments(block.x, block.score)
+def fitted(weighted: WeightedKernels, x: Working, score: Array, fit: Fit, max_lead_step: float = np.inf) -> Array:
+    """A block's fitted values in the regression of score / weights."""
+    return weighted.fitted(x.times(fit.beta), score, fit.coef, max_lead_step)
 
 
-def _schur(block: Block, coef: Array) -> Array:
-    return block.kernels.schur(coef)
+def _crossed(weighted: WeightedKernels, columns: Working) -> tuple[Array, Array]:
+    return weighted.crossed(columns.dense)
 
 
-def _diagonals(block: Block) -> tuple[Array, Array]:
-    return block.kernels.diagonals()
+def _schur(weighted: WeightedKernels, coef: Array) -> Array:
+    return weighted.schur(coef)
+
+
+def _diagonals(weighted: WeightedKernels) -> tuple[Array, Array]:
+    return weighted.diagonals()
 
 
 class Projection:
-    """Conjugate gradients on S, the normal equations of the other effects once the lead effect is eliminated.
+    """Conjugate gradients on S = D'WMD, the normal equations of the other effects once the lead is eliminated.
 
-    The weights are those that the blocks' kernels hold. ``iterations`` adds up, ``counts`` has those of the last
-    solve by column, and ``capped`` says whether that solve hit ``maxiter``.
+    Attributes
+    ----------
+    blocks, settings
+        The rows, and how to solve.
+    preconditioner : Preconditioner
+        It holds the weights, which :meth:`reweigh` sets before any solve.
+    iterations : int
+        The iterations of all solves so far.
+    capped : bool
+        Whether the last solve reached ``settings.maxiter``.
     """
 
-    def __init__(self, blocks: Blocks, settings: Demeaning, rung: int = 0) -> None:
+    def __init__(self, blocks: Blocks, settings: Demeaning, stage: Stage = Stage.DIAGONAL) -> None:
         self.blocks, self.settings, self.size = blocks, settings, blocks.layout.size
-        self.preconditioner = Preconditioner(blocks, rung)
-        self.mass = self.share = self.counts = np.zeros(0)
+        self.preconditioner = Preconditioner(blocks, stage)
         self.iterations, self.capped = 0, False
 
-    def reweigh(self, slightly: bool = False) -> None:
-        """Follow a change of the blocks' weights. After a slight one the old diagonal serves."""
-        if self.size and not (slightly and self.mass.size):
-            diagonal, self.mass = self.blocks.total(_diagonals)
-            self.preconditioner.update(diagonal)
-            self.share = reciprocal(self.mass, 1e-300) * (self.preconditioner.inverse > 0)
+    @property
+    def weighted(self) -> PerBlock[WeightedKernels]:
+        """The blocks' kernels under the current weights."""
+        return self.preconditioner.weighted
 
-    def effects(self, columns: Pick, count: int, tol: float | Array, evenly: bool = False) -> Array:
-        """Coefficients of the effects for each of ``count`` columns. ``evenly`` holds light levels to ``tol`` too."""
-        if not (self.size and count):
-            self.counts = np.zeros(count, int)
-            return np.zeros((count, self.size))
-        rhs, squares = self.blocks.total(_column_sums, columns)
-        # A column that the lead effect explains leaves only rounding error, which no solve should chase.
-        floor = _ROUNDING**2 * squares[1]
-        peak = tol * np.sqrt(squares[0] / self.mass.sum()) * 10 if evenly and self.mass.any() else None
-        apply: Callable[[Array], Array] = self._apply
-        if self.size <= 3 * count:  # With few levels and many columns, S itself takes fewer passes than iterating.
-            apply = self._apply(np.eye(self.size)).__rmatmul__
-        return self._solve(rhs, apply, np.maximum(tol**2 * squares[0], floor), floor, peak)
+    def reweigh(self, weighted: PerBlock[WeightedKernels], slightly: bool = False) -> None:
+        """Take new weights. If they differ only ``slightly`` from the last, the old diagonal serves."""
+        stale = self.size and not (slightly and self.preconditioner.mass.size)
+        self.preconditioner.update(weighted, weighted.total(_diagonals) if stale else None)
 
-    def regress(self, tol: float, reach: float = np.inf) -> tuple[Array, Array]:
-        """Coefficients of the regressors and of the effects in the regression of score / weights on both.
+    def effects(
+        self,
+        columns: PerBlock[Working],
+        count: int,
+        tol: float | Array,
+        norms: Array | None = None,
+        evenly: bool = False,
+    ) -> Solved:
+        """Regress each of ``count`` dense columns on the effects.
 
-        Effects that stand out beyond ``reach`` are cut back, as long as the result still points the same way.
+        The tolerance is relative to the columns' norms once centred, or to ``norms``. ``evenly`` holds light levels
+        to it too.
         """
-        (scores, weights), cross, moment, gram = self.blocks.total(_normal_equations)
-        cross, rhs, inverse = cross[:-1], cross[-1], invert(gram)
-        if not self.size:
-            return inverse @ moment, rhs
+        if not (self.size and count):
+            return Solved.zero(count, self.size)
+        rhs, (centered, squares) = self.weighted.total(_crossed, columns)
+        mass = self.preconditioner.mass.sum()
+        peak = _COLUMN_PEAK * tol * np.sqrt(centered / mass) if evenly and mass else None
+        return self.solve(rhs, tol * (np.sqrt(centered) if norms is None else norms), np.sqrt(squares), peak)
 
-        kind = self.blocks.kind
+    def sparse_effects(self, moments: Moments, tol: float) -> Solved:
+        """Regress each sparse regressor on the effects, to a tolerance relative to its norm once centred."""
+        count = len(moments.sparse_squares)
+        if moments.sparse_cross is None or not self.size:
+            return Solved.zero(count, self.size)
+        centered = np.maximum(np.diag(moments.gram)[-count:], 0)
+        return self.solve(moments.sparse_cross.toarray(), tol * np.sqrt(centered), np.sqrt(moments.sparse_squares))
+
+    def solve(self, rhs: Array, allowed: Array, norms: Array, peak: Array | None = None) -> Solved:
+        """Solve S c = b for each row b = D'WMv of ``rhs``, until the error of MDc has the weighted norm ``allowed``.
+
+        ``norms`` are those of the columns v. One that the lead effect explains leaves only their rounding error, which
+        no solve should chase.
+        """
+        count, floor = len(rhs), (ROUNDING * norms) ** 2
+        if not (self.size and count):
+            return Solved.zero(count, self.size)
+        apply: Operator = self.apply
+        if self.size <= _LEVELS_PER_COLUMN * count:
+            apply = self.apply(np.eye(self.size)).__rmatmul__
+        goal, parts = np.maximum(allowed**2, floor), []
+        width = _BATCH_COLUMNS if _BATCH_COLUMNS * self.size <= _CACHED_ENTRIES else max(_BATCH_ENTRIES // self.size, 1)
+        for batch in np.split(np.arange(count), range(width, count, width)):
+            own = Goal(goal[batch], floor[batch], None if peak is None else peak[batch])
+            parts.append(self._iterate(apply, rhs[batch], own))
+        solved = Solved.stack(parts)
+        self.capped = solved.capped
+        return solved
+
+    def regress(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float = np.inf) -> Fit:
+        """The regression of score / weights on the regressors and the effects.
+
+        In the notation of :class:`Moments`, β is eliminated too, which leaves one system, (S - C'G⁻¹C) c = b - C'G⁻¹m,
+        however many regressors there are. Effects that stand out beyond ``max_effect`` are cut back, as long as the
+        result still points the same way.
+        """
+        moments = Moments.of(self.weighted, x, score)
+        inverse = invert(moments.gram)
+        alone = dot(inverse, moments.slope_scores)
+        if not self.size:
+            return Fit(alone, np.zeros(0))
 
         def apply(coef: Array) -> Array:
-            image = self._apply(coef)
-            for part, column in zip(inverse @ kind.dots(cross, coef), cross):
-                kind.blend(image, np.ones(1), column[None], np.array([-part]))
+            image = self.apply(coef)
+            if len(inverse):
+                image[0] -= moments.times_cross(dot(inverse, moments.cross_times(coef[0])))
             return image
 
-        rhs = (rhs - np.einsum("k,kl->l", inverse @ moment, cross))[None]
-        rhs *= self.preconditioner.inverse > 0
-        typical = scores / weights if weights else 0.0
-        floor = np.array([_ROUNDING**2 * scores * typical])
-        energy = dot(rhs * self.preconditioner.inverse, rhs) + moment @ inverse @ moment
-        peak = np.maximum(4 * tol * self._peak(rhs), 1e-13 * typical)
-        coef = self._solve(rhs, apply, np.maximum(tol**2 * energy, floor), floor, peak)[0]
-        if np.abs(coef).max() > reach:
-            limit = max(reach, 3 * np.sqrt(dot(self.mass, coef**2) / self.mass.sum()))
+        preconditioner = self.preconditioner
+        rhs = (moments.effect_scores - moments.times_cross(alone))[None] * (preconditioner.inverse > 0)
+        typical = moments.absolute_score / moments.weight if moments.weight else 0.0
+        floor = np.array([ROUNDING**2 * moments.absolute_score * typical])
+        energy = dot(rhs * preconditioner.inverse, rhs) + moments.slope_scores @ alone
+        peak = np.maximum(_STEP_PEAK * tol * conjugate.peak_of(rhs, preconditioner.share), _LEAST_PEAK * typical)
+        coef = self._iterate(apply, rhs, Goal(np.maximum(tol**2 * energy, floor), floor, peak)).coef[0]
+        if np.abs(coef).max() > max_effect:
+            mass = preconditioner.mass
+            limit = max(max_effect, _OUTLYING * np.sqrt(dot(mass, coef**2) / mass.sum()))
             cut = np.clip(coef, -limit, limit)
-            coef = cut if dot(rhs[0], cut) > 0.2 * dot(rhs[0], coef) else coef
-        return inverse @ (moment - dot(cross, coef)), coef
+            coef = cut if dot(rhs[0], cut) > _STILL_DESCENDS * dot(rhs[0], coef) else coef
+        return Fit(dot(inverse, moments.slope_scores - moments.cross_times(coef)), coef)
 
-    def _apply(self, coef: Array) -> Array:
-        return self.blocks.total(_schur, coef)
+    def apply(self, coef: Array) -> Array:
+        """S times each row of ``coef``."""
+        return self.weighted.total(_schur, coef)
 
-    def _peak(self, residual: Array) -> Array:
-        """The largest mean residual of a level."""
-        return np.max(np.abs(residual) * self.share, axis=1)
+    def _iterate(self, apply: Operator, rhs: Array, goal: Goal) -> Solved:
+        solved = conjugate.solve(apply, rhs, self.preconditioner, goal, self.settings.maxiter)
+        self.iterations, self.capped = self.iterations + int(solved.counts.max()), solved.capped
+        return solved
 
-    def _solve(
-        self, rhs: Array, apply: Callable[[Array], Array], target: Array, floor: Array, peak: Array | None
-    ) -> Array:
-        """Iterate until each row's energy is below ``floor``, or below ``target`` with its peak below ``peak``."""
-        precondition, count, kind = self.preconditioner, len(rhs), self.blocks.kind
-        out, left = np.zeros(rhs.shape), rhs.copy()
-        self.counts, self.capped = np.zeros(count, int), False
-        live: Any = np.arange(count)
-        coef, residual = np.zeros(rhs.shape), rhs.copy()
-        direction, before = np.zeros(rhs.shape), np.full(count, np.inf)
-        best, marked = np.full(count, np.inf), np.full(count, np.nan)
-        for iteration in range(self.settings.maxiter + 1):
-            if iteration % _REVIEW == 0:
-                now = kind.dots(residual * precondition.inverse, residual)
-                with np.errstate(all="ignore"):
-                    digits = max(np.median(np.log10(marked[live] / now)) / 2 / _REVIEW, 1e-3)
-                    remaining = np.sum(np.maximum(np.log10(now / target[live]), 0)) / 2 / digits
-                marked[live] = np.fmin(marked[live], now)
-                if iteration and precondition.review(iteration, digits, remaining):
-                    before[:] = best[:] = np.inf
-            guess = precondition(residual)
-            energy = kind.dots(guess, residual)
-            done = ~(energy > target[live])
-            if peak is not None and done.any():
-                done &= ~(energy > floor[live]) | (self._peak(residual) <= peak[live])
-            # S is singular, so near rounding error the iteration turns and diverges.
-            best[live] = np.minimum(best[live], energy)
-            done |= (energy > 100 * best[live]) & (best[live] < 1e8 * floor[live])
-            if iteration == self.settings.maxiter:
-                self.capped, done = not done.all(), np.ones(len(live), bool)
-            if done.any():
-                out[live[done]], left[live[done]], self.counts[live[done]] = coef[done], residual[done], iteration
-                if done.all():
-                    break
-                live, before, energy = live[~done], before[~done], energy[~done]
-                coef, residual, direction, guess = (values[~done] for values in (coef, residual, direction, guess))
-            ones = np.ones(len(live))
-            kind.blend(direction, energy / before, guess, ones)
-            image = apply(direction)
-            length = energy * reciprocal(kind.dots(direction, image))
-            if not length.all():  # No curvature is left but rounding error.
-                target, floor = target.copy(), floor.copy()
-                target[live[length == 0]] = floor[live[length == 0]] = np.inf
-            kind.blend(coef, ones, direction, length)
-            kind.blend(residual, ones, image, -length)
-            before = energy
-        self.iterations += int(self.counts.max())
-        if peak is not None and not self.capped:
-            for j in np.flatnonzero(self._peak(left) > peak):
-                out[j] += self._polish(np.where(np.abs(left[j]) * self.share > peak[j], left[j], 0.0), apply)
-        return out
 
-    def _polish(self, rhs: Array, apply: Callable[[Array], Array]) -> Array:
-        """Solve for levels so light that the heavy ones' rounding error hid them. A ridge keeps this well posed."""
-        diagonal, inverse = self.preconditioner.diagonal, self.preconditioner.inverse
-        coef, direction, before = np.zeros(self.size), np.zeros(self.size), np.inf
-        target = 1e-6 * dot(rhs * inverse, rhs)
-        for _ in range(min(50, self.settings.maxiter)):
-            energy = dot(rhs * inverse, rhs)
-            if not energy > target:
-                break
-            direction = rhs * inverse + energy / before * direction
-            image = apply(direction[None])[0] + 1e-4 * diagonal * direction
-            length = energy / dot(direction, image)
-            coef, rhs, before = coef + length * direction, rhs - length * image, energy
-            self.iterations += 1
-        return coef
+def gram_after_effects(moments: Moments, coef: Array, residual: Array) -> Array:
+    """X'WMX once the sparse regressors have lost their fit on the effects, with the coefficients c.
+
+    With the residual r = C - cS, the product of two remainders is G - Cc' - cr'. Unlike G - Cc', its error is of the
+    second order in that of c.
+    """
+    gram, dense = moments.gram.copy(), len(moments.dense_cross)
+    if moments.sparse_cross is not None:
+        gram[:dense, dense:] -= moments.dense_cross @ coef.T
+        gram[dense:, :dense] = gram[:dense, dense:].T
+        explained = moments.sparse_cross @ coef.T + coef @ residual.T
+        gram[dense:, dense:] -= (explained + explained.T) / 2
+    return gram

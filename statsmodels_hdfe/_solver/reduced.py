@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, sparse
 
+from .._kernels import WeightedKernels
 from .._typing import Array
-from .blocks import Block, Blocks
+from .blocks import Block
+from .per_block import PerBlock
+
+# A Laplacian may take so many multiplications for each row to form, plus a number that is always cheap.
+_LINKS_PER_ROW, _CHEAP_LINKS = 30, 1e5
+# A link that slopes bring below this share of its strength is rounding error.
+_CANCELLED = 1e-9
+# A pivot of S, scaled to a unit diagonal, is rounding error below this.
+_SINGULAR = 1e-10
 
 
 def products(block: Block) -> float:
@@ -17,22 +24,22 @@ def products(block: Block) -> float:
     return float(np.sum(np.minimum(kernels.lengths * len(kernels.codes), kernels.size).astype(float) ** 2))
 
 
-def reduced(block: Block) -> Any:
-    """The block's share of S, sparse."""
-    kernels = block.kernels
-    design = kernels.matrix()
-    matrix = design.T @ (sparse.diags_array(kernels.weights) @ design)
-    for cells, inverse in kernels.eliminated():
+def reduced(weighted: WeightedKernels) -> sparse.csr_array:
+    """A block's share of S = D'WMD."""
+    design = weighted.kernels.matrix
+    matrix = design.T @ (sparse.diags_array(weighted.weights) @ design)
+    for cells, inverse in weighted.eliminated(design):
         matrix = matrix - cells.T @ (sparse.diags_array(inverse) @ cells)
     return sparse.csr_array(matrix)
 
 
-def laplacian(block: Block, term: int) -> Any:
+def laplacian(weighted: WeightedKernels, term: int, span: slice) -> sparse.csr_array:
     """The links between one effect's levels through the lead effect's, as a sparse matrix of positive weights.
 
-    A group that meets m levels makes m * m links. The widest groups are left out, to bound that sum.
+    A group that meets m levels makes m * m links. The widest groups are left out, to bound that sum. A group's own
+    slopes weaken its links, and those that they cancel or reverse are left out too.
     """
-    kernels, span = block.kernels, block.layout.terms[term].span
+    kernels = weighted.kernels
     codes, size = kernels.codes[term], span.stop - span.start
     if not kernels.rows:
         return sparse.csr_array((size, size))
@@ -40,31 +47,51 @@ def laplacian(block: Block, term: int) -> Any:
     change[kernels.starts[:-1]] = True
     runs = np.flatnonzero(change)
     pointers = np.searchsorted(runs, kernels.starts).astype(np.int32)
-    cells = sparse.csr_array(
-        (np.abs(np.add.reduceat(kernels.weights, runs)), codes[runs] - span.start, pointers), (len(pointers) - 1, size)
-    )
-    cells.sum_duplicates()
-    cells.eliminate_zeros()
+
+    def cells_of(values: Array) -> sparse.csr_array:
+        cells = sparse.csr_array((values, codes[runs] - span.start, pointers.copy()), (len(pointers) - 1, size))
+        cells.sum_duplicates()
+        cells.eliminate_zeros()
+        return cells
+
+    cells = cells_of(np.abs(np.add.reduceat(weighted.weights, runs)))
     widths = np.diff(cells.indptr)
     counts = np.bincount(widths)
-    widest = np.searchsorted(np.cumsum(counts * np.arange(len(counts)) ** 2.0), 30 * kernels.rows + 1e5, "right") - 1
-    cells = cells[np.flatnonzero((widths > 1) & (widths <= widest))]
+    work = np.cumsum(counts * np.arange(len(counts)) ** 2.0)
+    widest = np.searchsorted(work, _LINKS_PER_ROW * kernels.rows + _CHEAP_LINKS, "right") - 1
+    groups = np.flatnonzero((widths > 1) & (widths <= widest))
+    cells = cells[groups]
     cells.data /= np.repeat(np.sqrt(cells.sum(axis=1)), np.diff(cells.indptr))
-    return sparse.csr_array(cells.T) @ cells
+    links = plain = sparse.csr_array(cells.T) @ cells
+    for column, inverse in zip(weighted.slopes, weighted.inverse[1:]):
+        cells = cells_of(np.add.reduceat(weighted.weights * column, runs))[groups]
+        cells.data *= np.repeat(np.sqrt(inverse[groups]), np.diff(cells.indptr))
+        links = links + sparse.csr_array(cells.T) @ cells
+    return links if links is plain else sparse.csr_array(links.multiply(links > _CANCELLED * plain))
 
 
-def inverse_root(blocks: Blocks) -> Array:
-    """R, with as many rows as S has rank, such that R'R is a generalised inverse of S."""
-    size = blocks.layout.size
-    active = np.flatnonzero(blocks.total(lambda block: block.kernels.diagonals()[0]) > 0 if size else [])
+def _pivoted_factor(weighted: PerBlock[WeightedKernels], size: int) -> tuple[Array, Array, Array]:
+    """Levels that span the others, their scales, and the Cholesky factor of S on them, with a unit diagonal."""
+    active = np.flatnonzero(weighted.total(lambda own: own.diagonals()[0]) > 0 if size else [])
     if not len(active):
-        return np.zeros((0, size))
-    matrix = blocks.total(reduced)[active][:, active].toarray()
+        return active, np.zeros(0), np.zeros((0, 0))
+    matrix = weighted.total(reduced)[active][:, active].toarray()
     scale = np.diag(matrix) ** -0.5
     matrix *= scale
     matrix *= scale[:, None]
-    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-10, lower=True, overwrite_a=True)
-    pivots = pivots[:rank] - 1
-    root = np.zeros((rank, size))
-    root[:, active[pivots]] = linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)[0] * scale[pivots]
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=_SINGULAR, lower=True, overwrite_a=True)
+    return active[pivots[:rank] - 1], scale[pivots[:rank] - 1], factor[:rank, :rank]
+
+
+def rank(weighted: PerBlock[WeightedKernels], size: int) -> int:
+    """The rank of S."""
+    return len(_pivoted_factor(weighted, size)[0])
+
+
+def inverse_root(weighted: PerBlock[WeightedKernels], size: int) -> Array:
+    """R, with as many rows as S has rank, such that R'R is a generalised inverse of S."""
+    levels, scale, factor = _pivoted_factor(weighted, size)
+    root = np.zeros((len(levels), size))
+    if len(levels):
+        root[:, levels] = linalg.lapack.dtrtri(np.tril(factor), lower=True)[0] * scale
     return root

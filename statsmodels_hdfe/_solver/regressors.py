@@ -172,6 +172,14 @@ class Regressors:
             out[j] = np.einsum("n,n...->...", column, values)
         return out
 
+    def mixed(self, weights: sparse.csr_array) -> Array:
+        """The combinations of X's rows that the rows of ``weights`` give."""
+        out = np.empty((weights.shape[0], len(self)))
+        out[:, self.is_sparse] = (weights @ self.sparse).toarray()
+        for j, column in zip(np.flatnonzero(~self.is_sparse), self.dense):
+            out[:, j] = weights @ column
+        return out
+
     def toarray(self) -> Array:
         """X in full, rows by columns. Only for a caller who asks for that, as with ``model.exog``."""
         out = np.empty((len(self), self.rows))

@@ -1,131 +1,349 @@
-"""The state of the blocks at an estimate: demeaned regressors, bread, and the profile likelihood around it."""
+"""The blocks at an estimate: the demeaned regressors, the information, and how accurate these are."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, dot, largest, reciprocal
 from .._typing import Array
 from ..exceptions import DataError
-from ..settings import Demeaning, FitControl
-from .alternating import projection
+from ..settings import Demeaning
+from .alternating import projection_for
 from .blocks import Block, Blocks
 from .columns import Columns
+from .conjugate import Solved
+from .loadings import Combination, Loadings, weighted_gram
 from .losses import Loss
-from .newton import Newton
-from .projection import Projection, regressors
+from .newton import Newton, Start
+from .per_block import PerBlock, add
+from .point import Point
+from .preconditioner import Stage
+from .projection import ROUNDING, Fit, Projection, gram_after_effects, is_definite
+from .working import Moments, Working
 
-
-@dataclass
-class Design:
-    """Blocks with their working regressors, and the preconditioner that they turned out to need."""
-
-    blocks: Blocks
-    columns: Columns
-    rung: int
-    #: The projection of the fit that has just ended on these blocks, whose preconditioner may still serve.
-    last: Projection | None = None
-
-    def fork(self) -> Design:
-        """A design whose blocks change independently."""
-        return Design(self.blocks.fork(), self.columns, self.rung)
+# The estimated relative error that a standard error may have under the default ``Demeaning.tol``. The true error has
+# been seen to come close to its estimate, so this leaves a margin below what we promise.
+_ACCURACY, _PROMISED = 3e-7, 1e-6
+# The first solve for the demeaned regressors is to ``Demeaning.tol`` times (rows / 10,000) ** 1.5, within these bounds
+# and never beyond the last, since errors average out over rows. That is only a guess, which ``sharpened`` checks.
+_USUAL_ROWS, _GUESS_POWER, _GUESS_RANGE, _LOOSEST_GUESS = 1e4, 1.5, (0.1, 100), 1e-3
+# A solve that must be repeated aims this many times further than seems needed.
+_MARGIN = 10
+# Inner products lose twice the digits that their columns do. Below this eigenvalue of their correlations, they are
+# formed again from orthogonal combinations. The ridge lets those be found.
+_ILL_CONDITIONED, _RIDGE = 1e-5, 1e-14
+# The sparse regressors' information is a difference of sums. It is formed on the rows if below this share of them.
+_CANCELLED = 1e-7
+#: A fit of the effects alone, for given slopes, takes at most so many steps to this tolerance.
+PROFILE_MAXITER, PROFILE_TOL = 200, 1e-10
 
 
 @dataclass(frozen=True)
-class Demeaned:
-    """A block's working regressors with the effects projected out. They are recomputed on use, to save a copy."""
+class Design:
+    """Blocks with their working regressors, and the preconditioner that they have turned out to need."""
 
-    coef: Array
-    step: Array | None = None
-
-    def __call__(self, block: Block) -> Array:
-        x = block.kernels.residuals(block.x, self.coef)
-        return x if self.step is None else self.step @ x
+    blocks: Blocks
+    columns: Columns
+    stage: Stage = Stage.DIAGONAL
 
 
-def _evaluate(block: Block, loss: Loss, observed: bool, settled: bool) -> None:
-    block.forget("step", "work", "score")
-    if not settled:
-        block.mean = loss.mean(block.eta)
-    if settled and loss.quadratic:  # The weights are still those of the solve.
-        block.score = block.times_prior(block.y - block.mean)
-        return
-    score, second = loss.derivatives(block.y, block.eta, block.mean)
-    block.score = block.times_prior(score)
-    block.weigh(block.times_prior(second if observed else loss.information(block.eta, block.mean)))
+def _at(eta: Array, loss: Loss) -> Point:
+    return Point(eta, loss.mean(eta))
 
 
-def _information(block: Block, demeaned: Demeaned) -> Array:
-    return block.kernels.gram(demeaned(block), block.kernels.weights)
+def _linearise(block: Block, point: Point, loss: Loss, observed: bool) -> tuple[Array, WeightedKernels]:
+    score, second = loss.derivatives(block.y, point.eta, point.mean)
+    weights = second if observed else loss.information(point.eta, point.mean)
+    return block.times_prior(score), block.kernels.weighted(block.times_prior(weights))
 
 
-def _freeze(block: Block, move: Array, demeaned: Demeaned) -> None:
-    block.eta, block.x = block.eta + move @ demeaned(block), block.x[:0]
+def _residual(block: Block, point: Point) -> Array:
+    return block.times_prior(block.y - point.mean)
 
 
-class Solution:
-    """Blocks that hold a linear predictor, weighted by its information.
+def _dense_products(weighted: WeightedKernels, x: Working, score: Array, coef: Array) -> tuple[Array, Array]:
+    demeaned = weighted.residuals(x.dense, coef)
+    return weighted.kernels.gram(demeaned, weighted.weights), dot(demeaned, score)
 
-    The regressors as given are, up to the effects, ``inv(transform)`` times ``demeaned``. ``information`` and
-    ``bread`` are in terms of ``demeaned``, where they are well conditioned. ``settled`` says that the design's last
-    projection was at nearly this point.
+
+def _dispersion(weighted: WeightedKernels, score: Array) -> tuple[float, float]:
+    return float(dot(score, score)), float(np.abs(weighted.weights).sum())
+
+
+def _column(weighted: WeightedKernels, x: Working, fit: Fit) -> Array:
+    return weighted.center(x.times(fit.beta) + weighted.kernels.gather(fit.coef))
+
+
+def _largest_move(change: Array, point: Point, loss: Loss) -> float:
+    return largest(loss.relative(change, point.eta))
+
+
+def _corrected(score: Array, weighted: WeightedKernels, change: Array) -> Array:
+    return weighted.center_score(score) - weighted.weights * change
+
+
+@dataclass(frozen=True)
+class Information:
+    """The demeaned regressors X̃, in combinations for which X̃'WX̃ is well conditioned.
+
+    Attributes
+    ----------
+    demeaned : Combination
+        X̃.
+    transform : ndarray
+        Takes the regressors as given, once demeaned, to X̃.
+    matrix, bread : ndarray
+        X̃'WX̃, and its inverse.
+    scores : ndarray
+        X̃'u, which is zero at the exact estimate.
     """
 
-    def __init__(
-        self, design: Design, loss: Loss, settings: Demeaning, observed: bool = False, settled: bool = False
-    ) -> None:
-        self.design, self.blocks, self.loss, self.settings = design, design.blocks, loss, settings
-        self.blocks.run(_evaluate, loss, observed, settled)
-        # With some links a row's observed information is negative, which only the default method allows.
-        self.projection = design.last or (Projection if observed else projection)(self.blocks, settings, design.rung)
-        self.projection.reweigh(slightly=settled and (loss.proportional or loss.quadratic))
-        self.transform = design.columns.transform
-        # The errors of a projection average out over the rows, and on few rows more digits cost nothing.
-        self.tol = min(
-            settings.tol * float(np.clip((self.blocks.count() / 1e4) ** 1.5, 0.1, 1000)), max(settings.tol, 1e-3)
-        )
-        self.demeaned = Demeaned(self.projection.effects(regressors, len(self.transform), self.tol))
-        self.capped = self.projection.capped
-        try:
-            self.bread = self._invert()
-        except linalg.LinAlgError as error:
-            raise DataError(
-                "The information matrix is singular: a regressor varies only where the fitted means vanish. "
-                "Use separation='exact', or leave it out."
-            ) from error
+    demeaned: Combination
+    transform: Array
+    matrix: Array
+    bread: Array
+    scores: Array
 
-    def _invert(self) -> Array:
-        self.information = self.blocks.total(_information, self.demeaned)
-        count, diagonal = len(self.information), np.diag(self.information)
-        if not count:
-            return self.information
-        if not (np.isfinite(self.information).all() and (diagonal > 0).all()):
-            raise linalg.LinAlgError
-        scale = diagonal**-0.5
-        scaled = self.information * scale * scale[:, None]
-        if np.linalg.eigvalsh(scaled)[0] < 1e-5 and self.demeaned.step is None:
-            # Inner products lose twice the digits, so form them again from orthogonal combinations.
-            step = linalg.solve_triangular(
-                np.linalg.cholesky(scaled + 1e-14 * np.eye(count)), np.diag(scale), lower=True
-            )
-            self.demeaned, self.transform = Demeaned(self.demeaned.coef, step), step @ self.transform
-            return self._invert()
-        return linalg.cho_solve(linalg.cho_factor(scaled), np.eye(count)) * scale * scale[:, None]
+
+def _correlations(matrix: Array) -> tuple[Array, Array]:
+    diagonal = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        raise linalg.LinAlgError
+    scale = diagonal**-0.5
+    return matrix * scale * scale[:, None], scale
+
+
+def _information(projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved) -> Information:
+    weighted, x, dense = projection.weighted, columns.values, columns.dense
+    demeaned, transform = Combination(solved.coef, dense), columns.transform
+    if not len(columns):
+        return Information(demeaned, transform, np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+    if dense == len(columns):
+        matrix, scores = weighted.total(_dense_products, x, score, solved.coef)
+    else:
+        moments = Moments.of(weighted, x.map(Working.demeaned, weighted, solved.coef[:dense]), score)
+        matrix = gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])
+        scores = moments.slope_scores - np.r_[np.zeros(dense), solved.coef[dense:] @ moments.effect_scores]
+        if not is_definite(
+            matrix * np.outer(*[np.sqrt(reciprocal(np.r_[np.diag(matrix)[:dense], moments.sparse_squares]))] * 2),
+            _CANCELLED,
+        ):
+            matrix = weighted.map(Loadings, x, demeaned).total(weighted_gram, weighted)
+    scaled, scale = _correlations(matrix)
+    if not is_definite(scaled, _ILL_CONDITIONED):
+        factor = np.linalg.cholesky(scaled + _RIDGE * np.eye(len(scaled)))
+        step = linalg.solve_triangular(factor, np.diag(scale), lower=True)
+        demeaned, transform, scores = demeaned.mixed(step), step @ transform, step @ scores
+        matrix = weighted.map(Loadings, x, demeaned).total(weighted_gram, weighted)
+        scaled, scale = _correlations(matrix)
+    bread = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(scaled))) * scale * scale[:, None]
+    return Information(demeaned, transform, matrix, bread, scores)
+
+
+def _checked_information(
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved
+) -> Information:
+    try:
+        return _information(projection, columns, score, solved)
+    except linalg.LinAlgError as error:
+        raise DataError(
+            "The information matrix is singular: a regressor varies only where the fitted means vanish. "
+            "Use separation='exact', or leave it out."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A linear predictor on a design, with all that inference needs.
+
+    By the Frisch-Waugh-Lovell theorem the slopes' block of the inverse information is (X̃'WX̃)⁻¹, where X̃ is the
+    residual of the regressors on the effects under the weights W, and row i moves the slopes by (X̃'WX̃)⁻¹ x̃ᵢ uᵢ.
+
+    Attributes
+    ----------
+    design, loss
+        The rows with their regressors, and what was minimised.
+    point, score : PerBlock
+        The linear predictor with its means, and the scores u.
+    projection : Projection
+        Holds the weights W, the information of each row.
+    solved : Solved
+        The regression of each working regressor on the effects.
+    information : Information
+        X̃ and its inner products.
+    """
+
+    design: Design
+    loss: Loss
+    point: PerBlock[Point]
+    score: PerBlock[Array]
+    projection: Projection
+    solved: Solved
+    information: Information
+
+    @classmethod
+    def at(
+        cls, design: Design, loss: Loss, settings: Demeaning, eta: PerBlock[Array], observed: bool = False
+    ) -> Solution:
+        """The solution at this linear predictor, under the expected or the ``observed`` information."""
+        # With some links a row's observed information is negative, which only the default method allows.
+        projection = (Projection if observed else projection_for)(design.blocks, settings, design.stage)
+        point = eta.map(_at, loss)
+        pairs = design.blocks.map(_linearise, point, loss, observed)
+        projection.reweigh(pairs.map(operator.itemgetter(1)))
+        return cls._of(design, loss, point, pairs.map(operator.itemgetter(0)), projection)
+
+    @classmethod
+    def after(cls, newton: Newton, columns: Columns, converged: bool) -> Solution:
+        """The solution where an iteration has ended. If it has ``converged``, its preconditioner still serves."""
+        projection, loss = newton.projection, newton.loss
+        if converged and loss.quadratic:  # The weights are still those of the solve.
+            score = newton.blocks.map(_residual, newton.point)
+        else:
+            pairs = newton.blocks.map(_linearise, newton.point, loss, False)
+            projection.reweigh(pairs.map(operator.itemgetter(1)), slightly=converged and loss.proportional)
+            score = pairs.map(operator.itemgetter(0))
+        return cls._of(
+            Design(newton.blocks, columns, projection.preconditioner.stage), loss, newton.point, score, projection
+        )
+
+    @classmethod
+    def _of(
+        cls, design: Design, loss: Loss, point: PerBlock[Point], score: PerBlock[Array], projection: Projection
+    ) -> Solution:
+        columns, tol = design.columns, first_tolerance(projection)
+        solved = projection.effects(columns.values, columns.dense, tol)
+        if columns.dense < len(columns):
+            thin = columns.values.map(Working.select, columns.is_sparse)
+            solved = Solved.stack([solved, projection.sparse_effects(Moments.of(projection.weighted, thin), tol)])
+        return cls(
+            design, loss, point, score, projection, solved, _checked_information(projection, columns, score, solved)
+        )
+
+    @property
+    def blocks(self) -> Blocks:
+        """The rows."""
+        return self.design.blocks
+
+    @property
+    def weighted(self) -> PerBlock[WeightedKernels]:
+        """The blocks' kernels under the weights W."""
+        return self.projection.weighted
+
+    @property
+    def eta(self) -> PerBlock[Array]:
+        """The linear predictor."""
+        return self.point.map(operator.attrgetter("eta"))
+
+    @property
+    def mean(self) -> PerBlock[Array]:
+        """The fitted means."""
+        return self.point.map(operator.attrgetter("mean"))
+
+    def loadings(
+        self, combination: Combination | None = None, lead: PerBlock[Array] | None = None
+    ) -> PerBlock[Loadings]:
+        """The blocks' values of a combination; by default of X̃."""
+        combination = self.information.demeaned if combination is None else combination
+        return self.weighted.map(Loadings, self.design.columns.values, combination, lead)
+
+    def slope_bread(self) -> Array:
+        """What takes the scores of X̃ to moves of the slopes as given."""
+        return self.information.transform.T @ self.information.bread
+
+    def inverse_information(self) -> Array:
+        """The inverse information of the slopes as given."""
+        return self.slope_bread() @ self.information.transform
 
     def hessian(self) -> Array:
         """Minus the information of the slopes as given."""
-        return -np.linalg.solve(self.transform, np.linalg.solve(self.transform, self.information).T)
+        transform = self.information.transform
+        return -np.linalg.solve(transform, np.linalg.solve(transform, self.information.matrix).T)
 
     def observed(self) -> Solution:
         """The same point under the observed information."""
-        return Solution(self.design.fork(), self.loss, self.settings, observed=True)
+        return Solution.at(self.design, self.loss, self.projection.settings, self.eta, observed=True)
 
-    def profile(self, change: Array) -> tuple[Blocks, bool]:
-        """Blocks whose slopes differ by ``change``, with the effects solved again, and whether that converged."""
-        blocks = self.blocks.fork()
-        blocks.run(_freeze, np.linalg.solve(self.transform.T, change), self.demeaned)
-        newton = Newton(projection(blocks, self.settings, self.design.rung), self.loss, 0, FitControl())
-        newton.begin(sweeps=1, deviance=False)
-        return blocks, newton.run(200, 1e-10)
+    def _change(self, move: Array) -> PerBlock[Array]:
+        """X̃ times a vector."""
+        combination = self.information.demeaned.mixed(move[None])
+        fit = Fit(np.ravel(np.asarray(combination.slopes)), -combination.coef[0])
+        return self.weighted.map(_column, self.design.columns.values, fit)
+
+    def remaining_step(self) -> PerBlock[Array]:
+        """What the slopes would add to the linear predictor in one more Newton step, solved exactly."""
+        return self._change(self.information.bread @ self.information.scores)
+
+    def remaining_size(self) -> float:
+        """The largest move in that step."""
+        return max(self.remaining_step().ask(_largest_move, self.point, self.loss))
+
+    def _sensitivity(self) -> Array:
+        """Slopes by working regressors: how far an error of weighted norm 1 in a regressor moves a standard error.
+
+        An error e adds Σ uᵢeᵢ to each cluster's score. Its squares sum to about φ e'We, with φ = Σu² / Σw.
+        """
+        squares, weight = add(self.weighted.ask(_dispersion, self.score))
+        slopes = self.information.demeaned.slopes
+        bread = self.slope_bread() if slopes is None else self.slope_bread() @ slopes
+        return np.abs(bread) * np.sqrt(squares / max(weight, TINY))
+
+    def uncertainty(self) -> Array:
+        """For each slope, an estimate of how far the inexact solves may have moved a sandwich's standard error."""
+        return np.linalg.norm(self._sensitivity() * self.solved.error, axis=1)
+
+    def falls_short(self, errors: Array) -> Array:
+        """Which of these standard errors may be less accurate than the settings promise."""
+        return self.uncertainty() > _PROMISED / _ACCURACY * accuracy(self.projection.settings) * errors
+
+    def sharpened(self, errors: Array) -> Solution | None:
+        """A solution that is accurate enough for slopes with these standard errors; None if no better one is to be had.
+
+        A dummy that varies within one cluster has no score there. Its standard error then comes from the little that
+        the effects pass on to other clusters, and can be many orders below its size, so tolerances must follow it.
+        """
+        allowed, solved, score = accuracy(self.projection.settings) * errors, self.solved, self.score
+        short = self.uncertainty() > allowed
+        # Each regressor gets an equal share of what each slope allows.
+        shares = allowed[short, None] / np.sqrt(len(errors)) * reciprocal(self._sensitivity()[short])
+        wanted = np.min(np.where(shares > 0, shares, np.inf), axis=0, initial=np.inf)
+        chosen = np.flatnonzero((solved.error > wanted / _MARGIN) & (solved.error > _MARGIN * solved.floor))
+        unbalanced = np.abs(self.slope_bread() @ self.information.scores) > allowed
+        if solved.capped or not (chosen.size or unbalanced.any()):
+            return None
+        if chosen.size:
+            more = self.projection.solve(
+                solved.residual[chosen], wanted[chosen] / _MARGIN, solved.floor[chosen] / ROUNDING
+            )
+            solved = solved.improved(chosen, more)
+        if unbalanced.any():  # What the iteration left of the scores would count as variance.
+            score = score.map(_corrected, self.weighted, self.remaining_step())
+        information = _checked_information(self.projection, self.design.columns, score, solved)
+        return replace(self, score=score, solved=solved, information=information)
+
+    def profile(self, change: Array) -> Newton | None:
+        """The iteration that has solved the effects again for slopes that differ by ``change``, if it converged."""
+        eta = self.eta.map(np.add, self._change(np.linalg.solve(self.information.transform.T, change)))
+        projection = projection_for(self.blocks, self.projection.settings, self.design.stage)
+        start = Start(eta, Fit(np.zeros(0), np.zeros(projection.size)))
+        newton = Newton(self.blocks, projection, self.blocks.map(Working.none), self.loss, start, sweeps=1)
+        return newton if newton.run(PROFILE_MAXITER, PROFILE_TOL) else None
+
+
+def accuracy(settings: Demeaning) -> float:
+    """The relative accuracy to which standard errors are checked. A looser ``Demeaning.tol`` loosens it too."""
+    return _ACCURACY * max(settings.tol / Demeaning().tol, 1.0)
+
+
+def first_tolerance(projection: Projection) -> float:
+    """The tolerance that usually suffices for a projection behind a standard error."""
+    tol, factor = (
+        projection.settings.tol,
+        np.clip((projection.blocks.count / _USUAL_ROWS) ** _GUESS_POWER, *_GUESS_RANGE),
+    )
+    return min(tol * float(factor), max(tol, _LOOSEST_GUESS))

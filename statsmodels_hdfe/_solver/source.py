@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.plain import reciprocal
+from .._kernels.vectors import reciprocal
 from .._typing import Array
 from .regressors import Regressors
 
@@ -129,6 +129,10 @@ class Layout:
                 size += effect.size
         intercepts = tuple(index for index, effect in enumerate(effects) if effect.intercept)
         return cls(lead, tuple(terms), size, intercepts, any(effect.basis is not None for effect in effects))
+
+    def first_term(self, effect: int) -> int:
+        """The position among the terms of an effect's first column."""
+        return next(k for k, term in enumerate(self.terms) if term.effect == effect)
 
     @property
     def constants(self) -> list[int]:

@@ -14,6 +14,7 @@ from .._data.labels import Labels, cross, encode
 from .._data.spelling import label_faults
 from .._data.terms import Term
 from .._data.text import refuse_text_numbers
+from .._solver.blocks import Blocks
 from .._solver.source import Effect, Layout
 from .._typing import Array
 from ..exceptions import DataError, DataWarning, FormulaError, FormulaWarning, import_extra
@@ -22,7 +23,7 @@ from ..formula._factors import Coding, Factor
 from ..formula._parse import Parts
 from ..formula._review import Design, review_levels, review_rows
 from ._partitions import KEY, Recipe, Survey, build, hashed, keyed, survey
-from ._remote import Journal, RemoteBlocks
+from ._remote import Journal
 
 # A partition of this many rows takes well under 1 GB while it is built.
 _PARTITION_ROWS = 2_000_000
@@ -135,7 +136,7 @@ def _partition_counts() -> Iterator[None]:
 
 def load(
     client: Any, frame: Any, recipe: Recipe, parts: Parts, drop_cols: Any, limit: float
-) -> tuple[RemoteBlocks, list[int], Array]:
+) -> tuple[Blocks, list[int], Array]:
     """Shuffle the rows and make their blocks. Completes ``recipe.spec``; also returns the clusters' sizes and counts of
     the rows by status."""
     spec, effects = recipe.spec, recipe.effects
@@ -174,4 +175,8 @@ def load(
         client.submit(build, piece, portable, layout, [own[place] for own in numbers], place, pure=False)
         for place, piece in enumerate(pieces)
     ]
-    return RemoteBlocks(Journal(client, built), layout), [len(index) for index in levels[len(effects) :]], counts
+    return (
+        Journal(client, built).blocks(layout, int(counts[0])),
+        [len(index) for index in levels[len(effects) :]],
+        counts,
+    )

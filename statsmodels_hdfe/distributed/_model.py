@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from statsmodels.genmod import families
 
+from .. import _progress
 from .._arguments import Missing, NewData, Vector
 from .._data.complete import MISSING, REASONS, USED, ZERO_WEIGHT
 from .._data.frame import Frame
@@ -255,7 +256,7 @@ class DistributedPoisson:
         """Run the pre-pass on the workers. ``counts`` has the rows by status as they were read."""
         if "offset" in spec.extras:
             check_offset(offset_spread(blocks), f"offset {spec.extras['offset']!r}")
-        sample, design = prepare(blocks, spec, self._estimator, control)
+        sample, design, _ = prepare(blocks, spec, self._estimator, control)
         sample = replace(
             sample,
             dropped={REASONS[k]: int(counts[k]) for k in (MISSING, ZERO_WEIGHT) if counts[k]} | sample.dropped,
@@ -327,7 +328,7 @@ class DistributedPoisson:
             term for term in clusters if not any(set(term.parts) == set(e.parts) for e in recipe.effects)
         ]
         say = (lambda text: print(text, flush=True)) if disp else str
-        with _client() as client:
+        with _client() as client, _progress.showing("Reading the partitions", disp is None):
             say(f"Reading and shuffling {counted(self.data.npartitions, 'partition')}")
             blocks, sizes, counts = load(client, self._columns(), recipe, self._parts, *self._design)
             say(f"Checking {counted(counts[USED], 'row')} for separation, singletons and collinearity")

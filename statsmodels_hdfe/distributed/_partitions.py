@@ -17,7 +17,7 @@ from .._data.tables import numeric
 from .._data.terms import Term
 from .._data.variables import Variables
 from .._estimation.families import check_outcome
-from .._solver.blocks import Blocks
+from .._solver.blocks import Blocks, Origin
 from .._solver.losses import Poisson
 from .._solver.source import Layout
 from .._typing import Array
@@ -125,7 +125,7 @@ def build(data: pd.DataFrame, recipe: Recipe, layout: Layout, numbers: list[Any]
         term.name: np.append(shared, np.int32(-1))[variables.frame.labels(term, review=False).codes[status == USED]]
         for term, shared in zip(recipe.clusters, numbers[len(effects) :])
     }
-    blocks = Blocks.split(replace(source, effects=effects), 1, layout, place << 12)
-    blocks.run(lambda block: block.note(labels=labels, first_level=0 if layout.lead is None else numbers[layout.lead]))
+    origin = Origin(place << 12, 0 if layout.lead is None else numbers[layout.lead], labels)
+    blocks = Blocks.split(replace(source, effects=effects), 1, layout, origin)
     cells = len(source.y) * (2 * len(source.x.dense) + len(effects) + 8) + 3 * source.x.sparse.nnz
     return Partition(blocks, 8 * cells + 10**6)

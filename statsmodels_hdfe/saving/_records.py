@@ -19,7 +19,7 @@ from .._data.specification import Specification
 from .._estimation.estimator import Dispersion, Estimator, Run
 from .._estimation.families import loss_of, own_family
 from .._estimation.problem import Problem
-from .._estimation.record import Coefficients, Fit, Memo, Step
+from .._estimation.record import Coefficients, Fit, Memo
 from .._estimation.sample import Rows, Sample
 from .._estimation.solution import Curvature
 from .._inference.clusters import Way
@@ -27,6 +27,7 @@ from .._inference.inference import Estimates, Inference
 from .._inference.registry import restore_request
 from .._sample.dof import Absorbed
 from .._sample.prepare import Screening, Selection
+from .._solver.newton import Iteration
 from .._solver.regressors import Regressors
 from .._solver.source import Effect, Layout, Source
 from .._typing import Array
@@ -230,7 +231,7 @@ def read_fit(plain: Read, problem: Problem) -> Fit:
         plain["params"],
         _read_coef(plain["coef"], problem.sample),
         plain["converged"],
-        tuple(Step(**_arguments(step, _STEP)) for step in plain["history"]),
+        tuple(Iteration(**_arguments(step, _STEP)) for step in plain["history"]),
         plain["explained"],
         None if plain["hessian"] is None else Curvature(plain["hessian"], plain["bread"]),
         Memo(None, plain["eta"], dict(plain["statistics"]), optional(_read_coefficients, plain["effects"]), free),

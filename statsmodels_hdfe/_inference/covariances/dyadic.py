@@ -47,11 +47,12 @@ class Dyadic(Grouped):
         return replace(bound, ways=tuple(_entities(list(bound.ways))))
 
     def meat(self, scores: Scores, counts: Counts) -> Meat:
-        values, size = scores.collect(), self.ways[0].size
-        a, b = (np.asarray(way.codes, np.int64) for way in self.ways)
-        apart = a != b
-        entities, sums = sum_by(np.r_[a, b[apart]], size, np.hstack([values, values[:, apart]]))
-        pairs = sum_by((np.minimum(a, b) * size + np.maximum(a, b))[apart], size * size, values[:, apart])[1]
+        size = self.ways[0].size
+        first, second = (np.asarray(way.codes, np.int64) for way in self.ways)
+        cells, values = scores.by_cell(np.minimum(first, second) * size + np.maximum(first, second), size * size)
+        a, b = np.divmod(cells, size)
+        pairs = values[:, a != b]
+        entities, sums = sum_by(np.r_[a, b[a != b]], size, np.hstack([values, pairs]))
         clusters = {" and ".join(way.name for way in self.ways): len(entities)}
         require_clusters(clusters, _LEAST_ENTITIES)
         return Meat((sums @ sums.T - pairs @ pairs.T) * self.options.cluster_factor(len(entities), counts), clusters)

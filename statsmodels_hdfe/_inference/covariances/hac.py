@@ -17,7 +17,7 @@ from ..._estimation.sample import Counts, Sample
 from ..._typing import Array
 from ...exceptions import DataError, HDFEError, check_choice
 from ...settings import check_count
-from ..clusters import Way, sum_by
+from ..clusters import Way
 from ..lookup import Lookup
 from ..meat import Meat, require_clusters
 from ..options import CORRECTED, DEGREES, GROUPED, Keywords, Options, residual_df
@@ -145,7 +145,7 @@ class HAC(CovarianceRequest):
         unit = np.asarray(self.ways[0].codes, np.int64) if self.ways else np.zeros(len(time), np.int64)
         # Cells of unit and time are numbered so that no lag reaches from one unit into the next.
         span = int(time.max()) + len(weights)
-        cells, sums = sum_by(unit * span + time, (int(unit.max()) + 1) * span, scores.collect())
+        cells, sums = scores.by_cell(unit * span + time, (int(unit.max()) + 1) * span)
         matrix = weights[0] * sums @ sums.T
         for lag in range(1, min(len(weights), int(time.max()) + 1)):
             later = np.minimum(np.searchsorted(cells, cells + lag), len(cells) - 1)

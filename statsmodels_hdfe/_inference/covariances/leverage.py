@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from ..._estimation.record import Fit
 from ..._estimation.sample import Counts
-from ..._kernels.plain import reciprocal
+from ..._kernels.vectors import reciprocal
 from ..meat import Meat
 from ..options import SANDWICH
 from ..request import CovarianceRequest

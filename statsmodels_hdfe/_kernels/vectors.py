@@ -1,0 +1,31 @@
+"""Arithmetic on vectors that every layer uses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._typing import Array
+
+#: Weights and means below this count as zero, so that their reciprocals stay finite.
+TINY = 1e-300
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Inner products along the last axis. BLAS would wake its own threads, which then compete with ours."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def reciprocal(values: Array, floor: Array | float = 0.0) -> Array:
+    """1 / values, and zero where they do not exceed ``floor``."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > floor)
+
+
+def largest(values: Array) -> float:
+    """The largest absolute value; zero if there is none, and NaN if one is."""
+    return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
+
+
+def ranges(starts: Array, chosen: Array) -> Array:
+    """All positions from starts[k] up to starts[k + 1], for the chosen k."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    return np.arange(lengths.sum()) + np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths)

@@ -1,0 +1,162 @@
+"""The inverse of D'WD when it falls into many small components, as a preconditioner for S.
+
+In a gravity model the lead effect is the pair, and exporter-years meet importer-years only within a year. If the
+weights were a product of a pair's factor and a year's, D'WD and S would agree on every direction that S does not annul.
+So few iterations are needed however uneven the pairs are, where the diagonal needs more the larger the domestic flows.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, reciprocal
+from .._typing import Array
+from .blocks import Block, Blocks
+from .per_block import PerBlock
+
+#: Below this many levels an effect adds too few directions to slow conjugate gradients.
+FEW_LEVELS = 50
+# The dense components may hold this many numbers for each row, so that applying them costs about one pass. For many
+# columns that is a matrix product, which allows the second number.
+_CELLS_PER_ROW, _CELLS_FOR_MANY = 3, 12
+# Inverting them may take this many multiplications for each row, which is a few dozen passes.
+_WORK_PER_ROW = 1500
+# If the lead effect typically leaves less than this share of a level's weight, D'WD is no model of S.
+_LEAST_LEFT = 0.5
+# Each component is singular. This ridge, as a share of the diagonal, keeps rounding error from growing along that.
+_RIDGE = 1e-6
+
+
+def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
+    kernels = block.kernels
+    first, *others = (kernels.codes[k] for k in terms)
+    labels = kernels.link(np.tile(first, len(others)), np.concatenate(others), kernels.size)
+    moved = np.flatnonzero(labels != np.arange(kernels.size))
+    return moved, labels[moved]
+
+
+def _cell_weights(weighted: WeightedKernels, pair: tuple[int, int], start: Array, place: Array) -> tuple[Array, Array]:
+    kernels = weighted.kernels
+    cells = start.take(kernels.codes[pair[0]])
+    cells += place.take(kernels.codes[pair[1]])
+    return cells, weighted.weights if kernels.values is None else weighted.weights * kernels.values[list(pair)].prod(0)
+
+
+def _table(levels: Array, component: Array, count: int, blank: int) -> Array:
+    """Components by places: the levels of each, padded with ``blank``."""
+    levels = levels[np.argsort(component[levels], kind="stable")]
+    sizes = np.bincount(component[levels], minlength=count)
+    table = np.full((count, sizes.max()), blank)
+    table[np.arange(sizes.max()) < sizes[:, None]] = levels
+    return table
+
+
+@dataclass(frozen=True)
+class Components:
+    """The levels by component. Those of one term, whose part of D'WD is diagonal, stand apart from the others.
+
+    Attributes
+    ----------
+    terms : list of int
+        The terms that take part, with that one first.
+    first, others : ndarray
+        Components by places: the levels of that term and of the others. A blank place has the number of levels.
+    """
+
+    terms: list[int]
+    first: Array
+    others: Array
+
+    @classmethod
+    def find(cls, blocks: Blocks, diagonal: Array, mass: Array, many: bool) -> Components | None:
+        """The components, if they are small and likely to help, given the diagonal of S and the levels' weights."""
+        layout, live = blocks.layout, diagonal > 0
+        sizes = [np.count_nonzero(live[term.span]) for term in layout.terms]
+        terms = sorted((k for k, size in enumerate(sizes) if size), key=lambda k: -sizes[k])
+        if sum(sizes) - max(sizes, default=0) < FEW_LEVELS or not blocks.in_memory:
+            return None
+        if np.median(diagonal[live] / mass[live]) < _LEAST_LEFT:
+            return None
+        a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_links, terms)))
+        component, leading = np.zeros(layout.size, int), np.zeros(layout.size, bool)
+        found, component[live] = np.unique(blocks.kind.link(a, b, layout.size)[live], return_inverse=True)
+        leading[layout.terms[terms[0]].span] = True
+        groups = [np.flatnonzero(live & mask) for mask in (leading, ~leading)]
+        tall, wide = (float(np.bincount(component[levels]).max()) for levels in groups)
+        cells = len(found) * wide * (tall + wide)
+        if (
+            cells > (_CELLS_FOR_MANY if many else _CELLS_PER_ROW) * blocks.count
+            or cells * wide > _WORK_PER_ROW * blocks.count
+        ):
+            return None
+        return cls(terms, *(_table(levels, component, len(found), layout.size) for levels in groups))
+
+    def _products(
+        self, weighted: PerBlock[WeightedKernels], rows: Array, pairs: list[tuple[int, int]], size: int
+    ) -> Array:
+        """The entries of D'WD between the levels in ``rows`` and in ``others`` that these pairs of terms make."""
+        shape = (*rows.shape, self.others.shape[1])
+        total = int(np.prod(shape))
+        # Levels that take no part are sent past the end.
+        start, place = np.full(size + 1, total), np.full(size + 1, total)
+        start[rows] = np.arange(rows.size).reshape(rows.shape) * shape[2]
+        place[self.others] = np.arange(shape[2])
+        out = np.zeros(total + 1)
+        for pair in pairs:
+            for cells, weights in weighted.ask(_cell_weights, pair, start, place):
+                np.add.at(out, np.minimum(cells, total, out=cells), weights)
+        return out[:-1].reshape(shape)
+
+    def inverse(self, weighted: PerBlock[WeightedKernels], diagonal: Array) -> ComponentInverse:
+        """Invert each component under these weights, by eliminating the first term."""
+        size, (leading, *rest) = len(diagonal), self.terms
+        squares = np.append(weighted.total(WeightedKernels.squares), 1.0)
+        scale = np.sqrt(reciprocal(squares, TINY))
+        between = self._products(weighted, self.first, [(leading, k) for k in rest], size)
+        between *= scale[self.first][:, :, None]
+        between *= scale[self.others][:, None, :]
+        complement = -(between.transpose(0, 2, 1) @ between)
+        if len(rest) > 1:
+            within = self._products(weighted, self.others, list(itertools.permutations(rest, 2)), size)
+            complement += within * scale[self.others][:, :, None] * scale[self.others][:, None, :]
+        complement += (1 + _RIDGE) * np.eye(self.others.shape[1])
+        correction = np.maximum(reciprocal(diagonal, TINY) - scale[:-1] ** 2, 0)
+        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, np.linalg.inv(complement), correction)
+
+
+@dataclass(frozen=True)
+class ComponentInverse:
+    """Scaled to a unit diagonal, a component is [[I, B], [B', E]], whose inverse follows from that of E - B'B.
+
+    Attributes
+    ----------
+    components : Components
+        Where the levels lie.
+    scale : ndarray
+        1 over the root of the diagonal of D'WD.
+    between, complement_inverse : ndarray
+        For each component B, and the inverse of E - B'B.
+    correction : ndarray
+        A diagonal that is added, for the levels of which the lead effect leaves little.
+    """
+
+    components: Components
+    scale: Array
+    between: Array
+    complement_inverse: Array
+    correction: Array
+
+    def __call__(self, residual: Array) -> Array:
+        """The inverse times each row of ``residual``."""
+        first, others = self.components.first, self.components.others
+        padded = np.zeros((len(residual), len(self.scale) + 1))
+        np.multiply(residual, self.scale, out=padded[:, :-1])
+        own, rest = (padded.take(table, axis=1).transpose(1, 0, 2) for table in (first, others))
+        rest = (rest - own @ self.between) @ self.complement_inverse
+        own -= rest @ self.between.transpose(0, 2, 1)
+        padded[:, first], padded[:, others] = own.transpose(1, 0, 2), rest.transpose(1, 0, 2)
+        return padded[:, :-1] * self.scale + residual * self.correction

@@ -1,0 +1,148 @@
+"""One block of the working regressors, and their cross products with the effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels import WeightedKernels
+from .._kernels.vectors import dot
+from .._typing import Array
+from .blocks import Block
+from .per_block import PerBlock
+
+
+@dataclass(frozen=True)
+class Working:
+    """The regressors that the solver iterates on: first the dense ones, and then the sparse ones.
+
+    Attributes
+    ----------
+    dense : ndarray
+        Columns by rows.
+    sparse : scipy.sparse.csr_array or None
+        Rows by columns, if there are any.
+    """
+
+    dense: Array
+    sparse: sparse.csr_array | None = None
+
+    @classmethod
+    def given(cls, block: Block, columns: Array) -> Working:
+        """These regressors as given. The columns must ascend."""
+        x, at = block.source.x.select(columns), block.index()
+        dense = np.empty((len(x.dense), len(block.rows)))
+        for row, column in zip(dense, x.dense):
+            row[:] = column[at]
+        return cls(dense, x.sparse[at] if x.is_sparse.any() else None)
+
+    @classmethod
+    def none(cls, block: Block) -> Working:
+        """No regressors."""
+        return cls(np.empty((0, len(block.rows))))
+
+    def __len__(self) -> int:
+        return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
+
+    def times(self, beta: Array) -> Array:
+        """X beta, as a new array."""
+        total = np.einsum("k,kn->n", beta[: len(self.dense)], self.dense)
+        if self.sparse is not None:
+            total += self.sparse @ beta[len(self.dense) :]
+        return total
+
+    def combinations(self, slopes: Array) -> Array:
+        """X beta for each row beta of ``slopes``."""
+        total = slopes[:, : len(self.dense)] @ self.dense
+        if self.sparse is not None:
+            total += (self.sparse @ slopes[:, len(self.dense) :].T).T
+        return total
+
+    def transposed_times(self, v: Array) -> Array:
+        """X'v."""
+        return dot(self.dense, v) if self.sparse is None else np.r_[dot(self.dense, v), v @ self.sparse]
+
+    def take(self, mask: Array) -> Working:
+        """The rows in ``mask``."""
+        if mask.all():
+            return self
+        return Working(self.dense.compress(mask, axis=1), None if self.sparse is None else self.sparse[mask])
+
+    def select(self, chosen: Array) -> Working:
+        """The columns in the mask ``chosen``."""
+        dense, thin = np.split(chosen, [len(self.dense)])
+        matrix = None if self.sparse is None or not thin.any() else self.sparse if thin.all() else self.sparse[:, thin]
+        return Working(self.dense if dense.all() else self.dense[dense], matrix)
+
+    def demeaned(self, weighted: WeightedKernels, coef: Array) -> Working:
+        """The regressors with M (x - D coef) in place of each dense one."""
+        return Working(weighted.residuals(self.dense, coef), self.sparse)
+
+    def largest_sparse(self) -> Array:
+        """The largest absolute entry of each sparse column."""
+        out = np.zeros(len(self) - len(self.dense))
+        if self.sparse is not None:
+            np.maximum.at(out, self.sparse.indices, np.abs(self.sparse.data))
+        return out
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The normal equations of score / weights on the regressors X and the effects D, less the lead effect.
+
+    With S = D'WMD they are ``gram`` β + C c = ``slope_scores`` and C'β + S c = ``effect_scores``.
+
+    Attributes
+    ----------
+    gram : ndarray
+        X'WMX.
+    dense_cross, sparse_cross
+        The rows of C = X'WMD for the dense and for the sparse regressors.
+    slope_scores, effect_scores : ndarray
+        X'M' score and D'M' score.
+    sparse_squares : ndarray
+        The sparse regressors' weighted sums of squares before centring.
+    absolute_score, weight : float
+        The sums of the scores' absolute values and of the weights.
+    """
+
+    gram: Array
+    dense_cross: Array
+    sparse_cross: sparse.csr_array | None
+    slope_scores: Array
+    effect_scores: Array
+    sparse_squares: Array
+    absolute_score: float
+    weight: float
+
+    @classmethod
+    def of(
+        cls, weighted: PerBlock[WeightedKernels], x: PerBlock[Working], score: PerBlock[Array] | None = None
+    ) -> Moments:
+        """Sum over the blocks. Without a score, its moments are zero."""
+        (sizes, cross, scores, gram, mixed), thin = weighted.total(_block_moments, x, score)
+        if not thin:
+            return cls(gram, cross[:-1], None, scores, cross[-1], np.zeros(0), *sizes)
+        sparse_gram, sparse_cross, squares = thin
+        gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, sparse_gram.toarray()]])
+        return cls(gram, cross[:-1], sparse_cross, np.r_[scores, mixed[-1]], cross[-1], squares, *sizes)
+
+    def cross_times(self, coef: Array) -> Array:
+        """C c, for a vector c."""
+        dense = dot(self.dense_cross, coef)
+        return dense if self.sparse_cross is None else np.r_[dense, self.sparse_cross @ coef]
+
+    def times_cross(self, beta: Array) -> Array:
+        """C'β."""
+        total = np.einsum("k,kl->l", beta[: len(self.dense_cross)], self.dense_cross)
+        return total if self.sparse_cross is None else total + beta[len(self.dense_cross) :] @ self.sparse_cross
+
+
+def _block_moments(
+    weighted: WeightedKernels, x: Working, score: Array | None
+) -> tuple[tuple[Array, ...], tuple[sparse.csr_array, sparse.csr_array, Array] | tuple[()]]:
+    score = np.zeros(len(weighted.weights)) if score is None else score
+    dense = np.array([np.abs(score).sum(), weighted.weights.sum()]), *weighted.moments(x.dense, score, x.sparse)
+    return dense, () if x.sparse is None else weighted.sparse_moments(x.sparse)
