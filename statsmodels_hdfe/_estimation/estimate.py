@@ -10,7 +10,7 @@ from .. import _progress
 from .._solver.alternating import projection_for
 from .._solver.dispersion import fit_dispersion
 from .._solver.expectile import fit_expectile
-from .._solver.losses import Loss
+from .._solver.losses import Loss, Power
 from .._solver.newton import Iteration, Newton
 from .._solver.per_block import PerBlock
 from .._solver.solution import PROFILE_MAXITER, PROFILE_TOL, Design, Solution
@@ -71,6 +71,8 @@ def _report(newton: Newton, run: Run, capped: bool) -> None:
         "no step lowered the deviance" if newton.stuck else f"it stopped after {counted(len(newton.history), 'step')}"
     )
     remedy = "Raise maxiter" + (" or expectile_maxiter" if run.expectile else "")
+    if isinstance(newton.loss, Power) and newton.blocks.total(lambda block: int(newton.loss.side(block.y).any())):
+        remedy = f"With outcomes of zero or less this family may have no estimate, where Poisson has one. {remedy}"
     warn(
         f"The fit did not converge: {cause}, and the last moved a linear predictor by {newton.size:.2g} against "
         f"tol={run.tol:g}. {remedy}, or look for extreme regressors or an offset that belongs in exposure.",

@@ -49,7 +49,11 @@ class Estimator:
             raise HDFEError(f"demeaning must be like Demeaning(method='cg'); got {demeaning!r}.")
         family = own_family(family)
         estimator = cls(family, loss_of(family), Separation.of(separation), drop_singletons, demeaning or Demeaning())
-        if isinstance(estimator.loss, Power) and estimator.separation not in (None, Separation()):
+        if (
+            isinstance(estimator.loss, Power)
+            and not estimator.log_link
+            and estimator.separation not in (None, Separation())
+        ):
             raise HDFEError("separation would have no effect: this family has no rows on a boundary.")
         return estimator
 

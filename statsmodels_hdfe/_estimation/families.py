@@ -53,11 +53,10 @@ def check_outcome(y: Array, name: object, loss: losses.Loss, degenerate: bool = 
     """Raise if the outcome is out of the family's range or, unless that is allowed, always on one boundary."""
     if isinstance(loss, losses.Binomial):
         refuse((y < 0) | (y > 1), f"{name!r} is outside 0 to 1", "Code it as 0 and 1, or as a share.")
-    elif not isinstance(loss, losses.Power):
+    elif not isinstance(loss, losses.Power) or (loss.variance, loss.power) == (2, 0):
         refuse(y < 0, f"{name!r} is negative", "Drop or mend them: the outcome must be non-negative.")
     elif loss.variance:
-        refuse(y <= 0, f"{name!r} is not positive", "Drop them, or use a Poisson model, which allows zeros.")
+        refuse(y <= 0, f"{name!r} is not positive", "Drop them, or use Poisson or Gamma with the log link.")
     if not degenerate and len(y) and loss.side(y[:1])[0] and (y == y[0]).all():
-        raise DataError(
-            f"{name!r} is {'zero' if y[0] == 0 else 'one'} in all {len(y):,} rows, so nothing can be estimated."
-        )
+        value = {0: "zero", 1: "one"}.get(y[0], y[0])
+        raise DataError(f"{name!r} is {value} in all {len(y):,} rows, so nothing can be estimated.")

@@ -13,7 +13,7 @@ from .._data.specification import Specification
 from .._data.variables import Variables
 from .._sample.dof import count_absorbed
 from .._sample.prepare import Screening, screen, select
-from .._sample.workspace import Dropped, Workspace
+from .._sample.workspace import Dropped, Tolerance, Workspace
 from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
 from .._solver.per_block import PerBlock
@@ -30,7 +30,12 @@ def prepare(
     blocks: Blocks, spec: Specification, estimator: Estimator, control: FitControl
 ) -> tuple[Sample, Design, PerBlock[Dropped]]:
     """Run the pre-pass on blocks, wherever they are. The sample holds no rows."""
-    rules = estimator.loss, estimator.separation, estimator.drop_singletons, control.collinear_tol
+    rules = (
+        estimator.loss,
+        estimator.separation,
+        estimator.drop_singletons,
+        Tolerance(control.collinear_tol, spec.rounding),
+    )
     screening, work = screen(blocks, len(spec.names), *rules)
     total, nobs = blocks.count, work.blocks.count
     wnobs = work.blocks.total(lambda block: len(block.rows) if block.source.freq is None else block.freq().sum())
@@ -77,7 +82,7 @@ def screen_only(
     """Find the separated rows, and neither drop singletons nor choose regressors."""
     with _progress.showing("Sorting the rows"):
         screening, work = screen(
-            Blocks.split(source), len(source.x), loss, separation, False, FitControl().collinear_tol
+            Blocks.split(source), len(source.x), loss, separation, False, Tolerance(rounding=variables.spec.rounding)
         )
     keep = mark_dropped(status, work.dropped)
     return Rows(variables.frame, status, source.take(keep), source.take(~keep)), screening
@@ -103,14 +108,16 @@ def reselect(sample: Sample, control: FitControl, threads: int | None) -> tuple[
     """Choose the regressors again, under this control."""
     rows, indices = sample.rows, range(len(sample.spec.names))
     initial = Blocks.split(rows.everything(), threads) if sample.screening.separated else None
-    work = Workspace.of_columns(Blocks.split(rows.source, threads), indices, control.collinear_tol)
+    work = Workspace.of_columns(
+        Blocks.split(rows.source, threads), indices, Tolerance(control.collinear_tol, sample.spec.rounding)
+    )
     selection, design = select(work, control, initial)
     return replace(sample, selection=selection), design
 
 
 def rebuild_design(sample: Sample, threads: int | None) -> Design:
     """Blocks for the regressors that were chosen, as after loading from a file."""
-    work = Workspace.of_columns(Blocks.split(sample.rows.source, threads), sample.selection.kept, 0.0)
+    work = Workspace.of_columns(Blocks.split(sample.rows.source, threads), sample.selection.kept, Tolerance(0.0))
     selection, design = select(work, FitControl())
     if selection.omitted:
         names = [sample.spec.names[j] for j in selection.omitted]

@@ -17,6 +17,7 @@ from .._estimation.sample import Rows, listed
 from .._post.render import Summary, two_column_table
 from .._sample import certificate
 from .._sample.prepare import Screening
+from .._sample.workspace import Tolerance
 from .._saved import Saved
 from .._typing import Array
 from ..exceptions import HDFEError
@@ -79,6 +80,10 @@ class SeparationResults(Saved):
         """A Boolean for each input row."""
         return self.record.rows.label(self.record.rows.status == SEPARATED, name="separated")
 
+    @property
+    def _tolerance(self) -> Tolerance:
+        return Tolerance(rounding=self.record.spec.rounding)
+
     @cached_property
     def _z(self) -> Array:
         source = self.record.rows.everything()
@@ -86,6 +91,7 @@ class SeparationResults(Saved):
             source,
             loss_of(self.record.family).side(source.y)
             * (self.record.rows.status[self.record.rows.screened] == SEPARATED),
+            self._tolerance,
         )
         if z is None:
             advice = "Rescale the regressors." if self.methods == ("exact",) else "Use separation='exact'."
@@ -110,7 +116,7 @@ class SeparationResults(Saved):
         if not self._z.any():
             return np.nan
         total = np.sum((self._z - self._z.mean()) ** 2)
-        return 1 - certificate.regress(self.record.rows.everything(), self._z)[0] / (
+        return 1 - certificate.regress(self.record.rows.everything(), self._z, self._tolerance)[0] / (
             total if total > _CONSTANT else self._z @ self._z
         )
 
@@ -130,7 +136,7 @@ class SeparationResults(Saved):
         left = [("Methods:", ", ".join(self.methods) or "none"), ("Rows Checked:", len(self.record.rows.screened))]
         right: list[tuple[str, object]] = [("Separated Rows:", count)]
         if count:
-            columns, effects = certificate.responsible(self.record.rows.everything(), self._z)
+            columns, effects = certificate.responsible(self.record.rows.everything(), self._z, self._tolerance)
             right.append(("R-squared of Certificate:", f"{self.r2:.6f}"))
             names = [self.record.spec.names[j] for j in columns]
             notes.append(f"Regressors responsible: {listed(names, _MOST_NAMED) or 'none'}.")

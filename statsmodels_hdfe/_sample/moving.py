@@ -114,4 +114,4 @@ def moving_part(work: Workspace, interior: PerBlock[WeightedKernels], null: Arra
         effects.append(Effect.of(codes.astype(np.int32), len(levels), [] if k else list(np.hstack(slopes)), True))
     small = Blocks.split(Source(np.zeros(len(side)), Regressors.of([], len(side)), effects))
     starts = dict(zip(keys, np.cumsum([0, *counts]).tolist()))
-    return Moving(Workspace(small, small.distribute(side), [], work.tol), rows, starts)
+    return Moving(Workspace(small, small.distribute(side), [], work.tolerance), rows, starts)

@@ -18,7 +18,7 @@ from .methods import run_methods
 from .null_space import failing
 from .peel import peel
 from .search import Verdict
-from .workspace import Workspace
+from .workspace import Tolerance, Workspace
 
 # A regressor is involved in a relation if its part is this share of the largest.
 _INVOLVED = 1e-6
@@ -44,11 +44,11 @@ class Selection:
 
 
 def screen(
-    blocks: Blocks, regressors: int, loss: Loss, separation: Separation | None, singletons: bool, tol: float
+    blocks: Blocks, regressors: int, loss: Loss, separation: Separation | None, singletons: bool, tolerance: Tolerance
 ) -> tuple[Screening, Workspace]:
     """Drop separated rows and singletons."""
     _progress.enter("Checking for separation")
-    work = Workspace(blocks, blocks.map(lambda block: loss.side(block.y)), range(regressors), tol)
+    work = Workspace(blocks, blocks.map(lambda block: loss.side(block.y)), range(regressors), tolerance)
     problem, log = None, list[dict[str, float]]()
     if separation is None:
         peel(work, False, singletons)

@@ -17,7 +17,7 @@ from .._solver.projection import Projection
 from .._solver.working import Working
 from .._typing import Array
 from ..exceptions import DataError
-from ..settings import Demeaning
+from ..settings import Demeaning, FitControl
 from .collinearity import Relations, Span, reduce
 
 # The relative rounding error of a regressor that has been through a few operations, in double and in single precision.
@@ -25,6 +25,23 @@ _DOUBLE_NOISE, _SINGLE_NOISE = 1e-13, 2.4e-7
 # A remainder is judged against the regressor's spread, but at least against this share of its norm, and against this
 # multiple of what the tolerance for collinearity allows. The last number keeps a column of zeros from dividing by zero.
 _LEAST_SPREAD, _TOLERANCE_MULTIPLE, _LEAST_SCALE = 1e-3, 1e4, 1e-150
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """What a regressor must add to the effects and to those before it.
+
+    Attributes
+    ----------
+    spread : float
+        The least share of its spread.
+    rounding : sequence of float
+        If known, each of the source's regressors' rounding error as a share of its norm. Values cannot show that they
+        were computed from single precision.
+    """
+
+    spread: float = FitControl().collinear_tol
+    rounding: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -87,24 +104,24 @@ class Workspace:
         The rows that have gone.
     indices : ndarray
         The source's regressors that take part.
-    tol : float
-        The share of its spread that a regressor must add to those before it.
+    tolerance : Tolerance
+        What a regressor must add to those before it.
     reduced : tuple of Columns and Relations, or None
         What the last :meth:`reduce` has found, as long as its columns are independent on the rows that remain.
     """
 
-    def __init__(self, blocks: Blocks, side: PerBlock[Array], indices: Sequence[int], tol: float) -> None:
+    def __init__(self, blocks: Blocks, side: PerBlock[Array], indices: Sequence[int], tolerance: Tolerance) -> None:
         self.blocks, self.side, self.dropped = blocks, side, blocks.map(Dropped.none)
-        self.indices, self.tol = np.array(indices, int), tol
+        self.indices, self.tolerance = np.array(indices, int), tolerance
         self.reduced: tuple[Columns, Relations] | None = None
         # The regressors' norms, as they are and about their means, over so many rows: all, the dropped ones too.
         self._norm, self._spread, self._rows = np.zeros(0), np.zeros(0), 0
         self._projection = Projection(blocks, Demeaning())
 
     @classmethod
-    def of_columns(cls, blocks: Blocks, indices: Sequence[int], tol: float) -> Workspace:
+    def of_columns(cls, blocks: Blocks, indices: Sequence[int], tolerance: Tolerance) -> Workspace:
         """A workspace in which only the regressors are in question."""
-        return cls(blocks, blocks.map(lambda block: np.zeros(len(block.rows), np.int8)), indices, tol)
+        return cls(blocks, blocks.map(lambda block: np.zeros(len(block.rows), np.int8)), indices, tolerance)
 
     @property
     def stage(self) -> Stage:
@@ -157,7 +174,7 @@ class Workspace:
 
     def on(self, blocks: Blocks) -> Workspace:
         """A workspace for the same regressors on other rows of the source."""
-        other = Workspace.of_columns(blocks, self.indices.tolist(), self.tol)
+        other = Workspace.of_columns(blocks, self.indices.tolist(), self.tolerance)
         other._norm, other._spread, other._rows = self._norm, self._spread, self._rows
         return other
 
@@ -172,7 +189,9 @@ class Workspace:
         """The norm below which a remainder of each regressor means nothing."""
         double, fraction = self.blocks.total(_precision, self.indices) > 0
         relative = np.where(fraction & ~double, _SINGLE_NOISE, _DOUBLE_NOISE)
-        return np.maximum(self.tol * self._spread, relative * self._norm)
+        if len(self.tolerance.rounding):
+            relative = np.maximum(relative, np.take(self.tolerance.rounding, self.indices))
+        return np.maximum(self.tolerance.spread * self._spread, relative * self._norm)
 
     def noise_per_row(self, noise: Array) -> Array:
         """The size of a row's entry in columns of these norms."""
@@ -180,7 +199,7 @@ class Workspace:
 
     def scale(self) -> Array:
         """The norm against which a remainder of each regressor is clearly large."""
-        spread = max(1.0, _TOLERANCE_MULTIPLE * self.tol) * self._spread
+        spread = max(1.0, _TOLERANCE_MULTIPLE * self.tolerance.spread) * self._spread
         return np.maximum(spread, _LEAST_SPREAD * self._norm) + _LEAST_SCALE
 
     def span(self, columns: Columns) -> Span:

@@ -179,7 +179,8 @@ class Power(Loss):
     3             Inverse Gaussian  y > 0       (y - μ)² / (2 y μ²)
     ============  ================  ==========  ====================
 
-    Except in the linear model, μ must be positive.
+    Except in the linear model, μ must be positive. Under the log link the gamma loss takes zeros too, as a
+    pseudo-likelihood, and a row with y ≤ 0 is on the boundary, since its loss falls all the way to μ = 0.
     """
 
     variance: int
@@ -246,6 +247,9 @@ class Power(Loss):
 
     def saturated(self, y: Array) -> Array:
         return super().saturated(y) if self.variance else np.broadcast_to(0.0, len(y))
+
+    def side(self, y: Array) -> Array:
+        return super().side(y) if self.power else -(y <= 0).view(np.int8)
 
     def starting_mean(self, y: Array, average: float) -> Array:
         return y if self.quadratic else super().starting_mean(y, average)

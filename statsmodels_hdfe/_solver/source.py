@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,30 +11,36 @@ from .._kernels.vectors import reciprocal
 from .._typing import Array
 from .regressors import Regressors
 
+# A column adds nothing within a level if those before it leave less than this share of its root mean square.
+_COLLINEAR = 1e-11
+# Null coefficients of column j are scaled by exp(j / this): any weights do, as long as those of two cannot cancel.
+_INCOMMENSURATE = 7
+
 
 def orthonormal(
-    codes: Array, size: int, columns: Sequence[Array], weights: Array | float = 1.0
+    codes: Array, size: int, columns: Sequence[Array], weights: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Make the columns orthogonal, with root mean square 1, within each level; those that add nothing become zero.
 
     Returns them; for each level the matrix that takes their coefficients to those of the given columns; and for each
     level coefficients of the given columns that vanish on its rows, which are nonzero only if some column became zero.
     """
-    share = reciprocal(np.bincount(codes, np.broadcast_to(weights, len(codes)), size))
+    share = reciprocal(np.bincount(codes, weights, size).astype(float))
     basis, transform = np.array(columns, dtype=float), np.tile(np.eye(len(columns)), (size, 1, 1))
     null = np.zeros((size, len(columns)))
+
+    def means(values: Array) -> Array:
+        return np.bincount(codes, values if weights is None else weights * values, size) * share
+
     for j, column in enumerate(basis):
-        raw, spread = (
-            np.sqrt(np.bincount(codes, weights * column**2, size) * share),
-            column.std() if len(codes) else 0.0,
-        )
-        for k in 2 * list(range(j)):
-            part = np.bincount(codes, weights * column * basis[k], size) * share
-            column -= part[codes] * basis[k]
+        raw, spread = np.sqrt(means(column**2)), column.std() if len(codes) else 0.0
+        for k in 2 * list(range(j)):  # Gram-Schmidt needs a second pass to be accurate.
+            part = means(column * basis[k])
+            column -= part.take(codes) * basis[k]
             transform[:, :, j] -= part[:, None] * transform[:, :, k]
-        scale = reciprocal(np.sqrt(np.bincount(codes, weights * column**2, size) * share), 1e-11 * raw)
-        column *= scale[codes]
-        null += (scale == 0)[:, None] * transform[:, :, j] * np.exp(j / 7) / (spread or 1.0)
+        scale = reciprocal(np.sqrt(means(column**2)) if j else raw, _COLLINEAR * raw)
+        column *= scale.take(codes)
+        null += (scale == 0)[:, None] * transform[:, :, j] * np.exp(j / _INCOMMENSURATE) / (spread or 1.0)
         transform[:, :, j] *= scale[:, None]
     return basis, transform, null
 
@@ -148,14 +153,14 @@ class Layout:
 def stack(first: Source, second: Source) -> Source:
     """The rows of one source and then of another with the same columns and levels."""
 
-    def join(a: Array | None, b: Array | None) -> Any:
+    def join(a: Array | None, b: Array | None) -> Array | None:
         return None if a is None or b is None else np.concatenate([a, b], axis=-1)
 
     return Source(
-        join(first.y, second.y),
+        np.concatenate([first.y, second.y]),
         first.x.stack(second.x),
         [
-            replace(a, codes=join(a.codes, b.codes), basis=join(a.basis, b.basis))
+            replace(a, codes=np.concatenate([a.codes, b.codes]), basis=join(a.basis, b.basis))
             for a, b in zip(first.effects, second.effects)
         ],
         *(join(getattr(first, name), getattr(second, name)) for name in ("offset", "weights", "freq")),
