@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -21,12 +21,18 @@ class Encoder(Protocol):
     #: The columns of each term.
     spans: dict[str, range]
 
-    def columns(self, frame: Frame, variable: str | None = None, compress: bool = True) -> dict[int, Column]:
-        """All regressors by position, or those that depend on ``variable``.
+    def columns(self, frame: Frame, compress: bool = True) -> dict[int, Column]:
+        """All regressors by position.
 
         A row with a missing value or a new category is NaN in at least one column of each term that it spoils.
         Without ``compress``, the values have no say in which columns are sparse.
         """
+
+    def builder(self, wanted: Sequence[int], changed: Collection[str]) -> Callable[[Frame], dict[int, Column]]:
+        """What builds some regressors from data with other values of ``changed``. It may leave out columns of zeros."""
+
+    def inputs(self) -> list[set[str]]:
+        """The columns of the data that each regressor uses."""
 
     def variables(self) -> dict[str, list[bool]]:
         """The columns of the data that the regressors use, and for each use whether it is categorical."""

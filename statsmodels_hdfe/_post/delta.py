@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._arguments import Name
 from .._estimation.sums import weights_of
 from .._inference.meat import repair
 from .._inference.variance import Variance
@@ -17,94 +17,112 @@ from .._kernels.vectors import TINY, dot, reciprocal
 from .._solver.blocks import Block
 from .._solver.losses import Loss
 from .._solver.per_block import add
-from .._solver.regressors import Regressors
 from .._solver.solution import Solution, first_tolerance
 from .._solver.working import Working
 from .._typing import Array
+from .points import Columns, Points
 
 # A separated row stands at a mean of 1e-200, and so has less information than this.
 _NO_PRECISION = 1e-100
 
 
 @dataclass(frozen=True)
-class Points:
-    """Where effects are evaluated: linear predictors, and regressors by position.
-
-    ``rows`` are the rows behind the points, and ``reduce`` takes values on those rows to values at the points.
-    """
-
-    eta: Array
-    column: Callable[[int], Array | float]
-    rows: Array
-    reduce: Callable[[Array], Array] = np.asarray
-
-
-@dataclass(frozen=True)
 class Piece:
-    """The mean with some regressors set to other values, or, given their ``rates`` of change, its derivative."""
+    """The mean after a ``move`` of some regressors, or, given their ``rates`` of change, its derivative."""
 
-    values: Mapping[int, Array | float] = field(default_factory=dict)
-    rates: Mapping[int, Array | float] | None = None
+    move: Columns | None = None
+    rates: Columns | None = None
     factor: float = 1.0
 
 
+#: A statistic is the sum of its pieces.
 Statistic = Callable[[Points], Sequence[Piece]]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Named statistics, and what gives the values at which some regressors are ``held`` for all of them."""
+
+    statistics: dict[Name, Statistic]
+    held: Callable[[Points], Columns] | None = None
+
+    def hold(self, points: Points, slopes: Array) -> tuple[Points, Columns | None]:
+        """The points with those regressors set, and the move that takes them there."""
+        if self.held is None:
+            return points, None
+        move = points.move_to(self.held(points))
+        return points.moved(move, slopes), move
+
+
+class Evaluated(NamedTuple):
+    """A statistic at each point, and its derivative in the linear predictor.
+
+    Its direct derivative in the slopes is the sum of the matrices in ``direct``, each with a factor for each point.
+    """
+
+    value: Array
+    derivative: Array
+    direct: list[tuple[Columns, Array]]
 
 
 @dataclass(frozen=True)
 class Target:
     """Statistics of the mean, or of its log, given the slopes of all regressors; omitted ones have zero."""
 
-    statistics: Sequence[Statistic]
+    question: Question
     loss: Loss
     slopes: Array
     logarithm: bool
 
-    def evaluate(self, statistic: Statistic, points: Points) -> tuple[Array, Array, dict[int, Array]]:
-        """At each point the value, its derivative in the linear predictor, and its direct ones in the slopes."""
-        value, derivative, direct = np.zeros(len(points.eta)), np.zeros(len(points.eta)), {}  # type: ignore[var-annotated]
-        for piece in statistic(points):
-            moves = {j: v - points.column(j) for j, v in piece.values.items()}
-            eta = sum((self.slopes[j] * move for j, move in moves.items()), points.eta)
+    def __len__(self) -> int:
+        return len(self.question.statistics)
+
+    def _evaluate(self, pieces: Sequence[Piece], start: Array) -> Evaluated:
+        value, derivative, direct = np.zeros(len(start)), np.zeros(len(start)), []
+        for piece in pieces:
+            eta = start if piece.move is None else start + piece.move.times(self.slopes)
             first, second = self.loss.mean_derivatives(eta)
             level = self.loss.mean(eta) if self.logarithm or piece.rates is None else first
             if self.logarithm:
                 level, first, second = np.log(level), first / level, second / level - (first / level) ** 2
             if piece.rates is not None:
-                rate = sum(self.slopes[j] * r for j, r in piece.rates.items())
-                for j, r in piece.rates.items():
-                    direct[j] = direct.get(j, 0.0) + piece.factor * first * r
+                direct.append((piece.rates, piece.factor * first))
+                rate = piece.rates.times(self.slopes)
                 level, first = first * rate, second * rate
-            value, derivative = value + piece.factor * level, derivative + piece.factor * first
-            for j, move in moves.items():
-                direct[j] = direct.get(j, 0.0) + piece.factor * first * move
-        return value, derivative, direct
+            value += piece.factor * level
+            derivative += piece.factor * first
+            if piece.move is not None:
+                direct.append((piece.move, piece.factor * first))
+        return Evaluated(value, derivative, direct)
+
+    def evaluate(self, points: Points) -> Iterator[Evaluated]:
+        """One statistic after another, so that only one has values on the rows at a time."""
+        points, held = self.question.hold(points, self.slopes)
+        for statistic in self.question.statistics.values():
+            found = self._evaluate(statistic(points), points.eta)
+            yield found if held is None else found._replace(direct=[*found.direct, (held, found.derivative)])
 
     def sums(self, points: Points, weights: Array, each: Callable[[Array], None]) -> tuple[Array, Array]:
         """Weighted sums of the values and of the direct derivatives.
 
         ``each`` is given the weighted derivatives in the linear predictor, for one statistic after another.
         """
-        values, gradient = np.zeros(len(self.statistics)), np.zeros((len(self.statistics), len(self.slopes)))
-        for r, statistic in enumerate(self.statistics):
-            value, derivative, direct = self.evaluate(statistic, points)
-            values[r] = dot(weights, value)
-            each(weights * derivative)
-            for j, part in direct.items():
-                gradient[r, j] = dot(weights, part)
+        values, gradient = np.zeros(len(self)), np.zeros((len(self), len(self.slopes)))
+        for r, found in enumerate(self.evaluate(points)):
+            values[r] = dot(weights, found.value)
+            each(weights * found.derivative)
+            for columns, factors in found.direct:
+                gradient[r, columns.positions] += columns.transposed_times(weights * factors)
         return values, gradient
 
 
 def points_of(block: Block, eta: Array) -> Points:
     """The block's own rows."""
-    x, rows = block.source.x, block.index()
-    thin = functools.cache(lambda: Regressors(x.is_sparse, [], x.sparse[rows]))
-    return Points(eta, lambda j: thin()[j] if x.is_sparse[j] else x[j][rows], block.rows)
+    return Points.on_rows(eta, lambda: block.source.x.take(block.index()), block.rows)
 
 
 def _each_row(block: Block, eta: Array, target: Target) -> Array:
-    points = points_of(block, eta)
-    return np.array([target.evaluate(statistic, points)[0] for statistic in target.statistics])
+    return np.array([found.value for found in target.evaluate(points_of(block, eta))])
 
 
 def at_each_row(solution: Solution, target: Target) -> Array:
@@ -171,7 +189,7 @@ def averages(
     By the delta method, row i moves a statistic by its score times its fitted value in the regression of g / w on the
     regressors and the effects, plus the direct derivatives times what it moves the slopes by.
     """
-    solution, count = variance.solution, len(target.statistics)
+    solution, count = variance.solution, len(target)
     blocks, information, projection = solution.blocks, solution.information, solution.projection
     total = blocks.total(lambda block: weights_of(block).sum())
     single = None if point is None else _at_points(target, point, np.ones(1))
@@ -196,16 +214,3 @@ def averages(
     moves = demeaned.mixed((gradient[:, list(kept)] @ information.transform.T + through) @ information.bread)
     covariance = variance.of(solution.loadings(replace(moves, coef=moves.coef - solved.coef), lead), count)
     return values / total, repair((covariance + own) / total**2), not solved.capped
-
-
-def moved(statistic: Statistic, values: Mapping[int, Array | float]) -> Statistic:
-    """The statistic with these regressors set first."""
-
-    def pieces(points: Points) -> list[Piece]:
-        here = {
-            j: points.reduce(v[points.rows]) if isinstance(v, np.ndarray) and v.ndim else v for j, v in values.items()
-        }
-        shifted = replace(points, column=lambda j: here[j] if j in here else points.column(j))
-        return [replace(piece, values={**here, **piece.values}) for piece in statistic(shifted)]
-
-    return pieces if values else statistic

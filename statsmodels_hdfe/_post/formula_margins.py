@@ -5,26 +5,32 @@ For a variable v that enters the regressors x, d mu / dv = (d mu / d eta) b'(dx 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._arguments import Name
+from .._data.columns import to_column
 from .._data.frame import Frame
 from .._data.labels import encode, sort_order
 from .._data.specification import Specification
-from .._data.tables import numeric
-from .._estimation.sample import Sample
-from .._solver.regressors import as_dense
+from .._data.tables import holds_numbers, numeric
+from .._estimation.sample import Sample, listed
+from .._solver.regressors import Column, as_dense
 from .._typing import Array
 from ..exceptions import HDFEError, suggest
-from .delta import Piece, Points, Statistic
+from .delta import Piece, Question, Statistic
 from .margin_request import AtExog, Request
+from .points import Columns, Points
 
-Columns = dict[int, Array]
-
+#: The regressors that depend on a variable, rows by columns, as a function of its values.
+Design = Callable[[Array], sparse.csc_array]
+#: The same on the rows at some positions, with a number or a label for all of them or with a number for each.
+Setter = Callable[[Array, object], Columns]
 
 # The step as a share of the variable's range: near the cube root of machine precision, as suits a central difference.
 _RANGE_STEP = 2e-5
@@ -40,11 +46,22 @@ _PROBE_ROWS = 200
 class _Rates:
     """The derivative of each column, and the rows on which some column's is in doubt."""
 
-    columns: Columns
+    columns: sparse.csc_array
     rough: Array
 
 
-def _differences(columns: Callable[[Array], Columns], x: Array, step: Array, low: float, high: float) -> _Rates:
+def _by_row(matrix: sparse.csc_array, factors: Array) -> sparse.csc_array:
+    """Each row times its factor. A factor of zero clears even what is not finite."""
+    own = factors[matrix.indices]
+    return sparse.csc_array((np.where(own == 0, 0.0, matrix.data * own), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _rows_with(matrix: sparse.csc_array, flagged: Array) -> Array:
+    """For each row, whether one of its stored values is flagged."""
+    return np.bincount(matrix.indices[flagged], minlength=matrix.shape[0]) > 0
+
+
+def _differences(design: Design, x: Array, step: Array, low: float, high: float) -> _Rates:
     """Richardson's extrapolation of the quotients D at h and h / 2.
 
     It is D(h/2) + (D(h/2) - D(h)) / 3 for a central difference. At the ends of the range, outside which splines are
@@ -52,28 +69,30 @@ def _differences(columns: Callable[[Array], Columns], x: Array, step: Array, low
     """
     up, down = step * ((x + step <= high) | (x - step < low)), step * (x - step >= low)
 
-    def quotients(share: float) -> Columns:
+    def quotients(share: float) -> sparse.csc_array:
         right, left = x + share * up, x - share * down
-        above, below = columns(right), columns(left)
-        return {j: (above[j] - below[j]) / (right - left) for j in above}
+        return _by_row(design(right) - design(left), 1 / (right - left))
 
     wide, narrow = quotients(1.0), quotients(0.5)
-    rough = np.any([~(np.abs(narrow[j] - wide[j]) <= _ROUGH * np.abs(narrow[j])) for j in wide], axis=0)
-    return _Rates({j: narrow[j] + (narrow[j] - wide[j]) / np.where(up == down, 3, 1) for j in wide}, rough)
+    change = narrow - wide
+    excess = abs(change) - _ROUGH * abs(narrow)
+    return _Rates(narrow + _by_row(change, np.where(up == down, 1 / 3, 1)), _rows_with(excess, ~(excess.data <= 0)))
 
 
-def _rates(columns: Callable[[Array], Columns], x: Array, low: float, high: float) -> Columns:
+def _rates(design: Design, x: Array, low: float, high: float) -> sparse.csc_array:
     """The derivatives of the columns at ``x``, whose range is from ``low`` to ``high``."""
     step = np.full(len(x), _RANGE_STEP * ((high - low) or 1.0))
-    coarse = _differences(columns, x, step, low, high)
+    coarse = _differences(design, x, step, low, high)
     retried = coarse.rough & (x != 0) & (_VALUE_STEP * np.abs(x) < step)
     if not retried.any():
         return coarse.columns
-    fine = _differences(columns, x, np.where(retried, _VALUE_STEP * np.abs(x), step), low, high)
-    return {
-        j: np.where(retried & (~fine.rough | ~np.isfinite(rate)), fine.columns[j], rate)
-        for j, rate in coarse.columns.items()
-    }
+    fine = _differences(design, x, np.where(retried, _VALUE_STEP * np.abs(x), step), low, high)
+    better = retried & (~fine.rough | _rows_with(coarse.columns, ~np.isfinite(coarse.columns.data)))
+    return _by_row(fine.columns, better) + _by_row(coarse.columns, ~better)
+
+
+def _probe(count: int) -> Array:
+    return np.arange(0, count, max(count // _PROBE_ROWS, 1))
 
 
 class FormulaVariables:
@@ -85,17 +104,38 @@ class FormulaVariables:
         if spec.encoder is None:
             raise HDFEError("variables= differentiates through a formula, so it needs a model made by from_formula.")
         self.spec, self.encoder, self.request, self.uses = spec, spec.encoder, request, spec.encoder.variables()
-        self.observed = pd.DataFrame({name: frame.column(name).iloc[rows].reset_index(drop=True) for name in self.uses})
+        self.frame, self.rows = frame, rows
+        #: The variables of each regressor, and the regressors of each variable.
+        self.inputs = spec.encoder.inputs()
+        self.dependents: dict[str, list[int]] = {name: [] for name in self.uses}
+        for j, names in enumerate(self.inputs):
+            for name in names:
+                self.dependents[name].append(j)
         if not isinstance(atexog, Mapping | None):
             raise HDFEError("With variables=, atexog must be a dict from the variables' names to values.")
-        self.held = dict(atexog or {})
-        for name, value in self.held.items():
+        self.held: dict[str, object] = {}
+        for key, value in (atexog or {}).items():
+            name = cast(str, key)
             self._check(name)
-            if np.ndim(value):
-                raise HDFEError(f"With variables=, atexog[{name!r}] must be a single value.")
+            self._check_value(name, value)
+            self.held[name] = value
         for name, uses in self.uses.items():
             if request.at in ("mean", "median", "zero") and not any(uses) and name not in self.held:
-                self.held[name] = request.typical(numeric(self.observed[name], name), weights)
+                self.held[name] = request.typical(to_column(self._observed(name), name, compress=True), weights)
+
+    def _observed(self, name: str, rows: Array | slice = slice(None)) -> pd.Series:
+        return self.frame.column(name).iloc[self.rows[rows]].reset_index(drop=True)
+
+    def _check_value(self, name: str, value: object) -> None:
+        if np.ndim(value):  # type: ignore[arg-type]
+            raise HDFEError(f"With variables=, atexog[{name!r}] must be a single value.")
+        column = self.frame.column(name)
+        if isinstance(value, str) and holds_numbers(column):
+            raise HDFEError(f"atexog[{name!r}] is the text {value!r}, but {name!r} holds numbers.")
+        if isinstance(value, str) and all(self.uses[name]) and column.dtype.kind not in "mM":
+            levels = encode(column).levels
+            if value not in levels:
+                raise HDFEError(f"atexog[{name!r}] is {value!r}, which is none of its levels.{suggest(value, levels)}")
 
     def _check(self, name: str) -> None:
         if name not in self.uses:
@@ -110,79 +150,128 @@ class FormulaVariables:
                 "only a part of its effect. Use get_margeff() without variables= for that part."
             )
 
-    def _columns(self, points: Points, name: str, value: object) -> Columns:
-        """The regressors that depend on ``name``, when it has this value."""
-        data = self.observed.iloc[points.rows]
-        for variable, setting in {**self.held, name: value}.items():
-            data = data.assign(**{variable: setting})
-        return {j: as_dense(column) for j, column in self.encoder.columns(Frame(data), name).items()}
+    def _setter(self, changed: Collection[str], name: str | None = None, constant: bool = True) -> Setter:
+        """What builds the regressors of the ``changed`` variables, with a value for ``name`` and the others as held.
 
-    def _base(self, points: Points) -> Columns:
-        """The regressors that the held variables change."""
-        return {j: v for name, value in self.held.items() for j, v in self._columns(points, name, value).items()}
+        If that value is ``constant``, so is a regressor that reads nothing else, and it is not built on all rows.
+        """
+        positions = np.unique(np.array([j for variable in changed for j in self.dependents[variable]], int))
+
+        def is_constant(j: int) -> bool:
+            return all(constant if variable == name else variable in self.held for variable in self.inputs[j])
+
+        def builder(wanted: list[int]) -> Callable[[Array, object], dict[int, Column]]:
+            build, names = self.encoder.builder(wanted, changed), {v for j in wanted for v in self.inputs[j]}
+
+            def on(rows: Array, value: object) -> dict[int, Column]:
+                data = {
+                    v: value if v == name else self.held[v] if v in self.held else self._observed(v, rows)
+                    for v in names
+                }
+                return build(Frame(pd.DataFrame(data, pd.RangeIndex(len(rows))))) if wanted else {}
+
+            return on
+
+        same = builder([j for j in positions.tolist() if is_constant(j)])
+        varying = builder([j for j in positions.tolist() if not is_constant(j)])
+
+        def setter(rows: Array, value: object) -> Columns:
+            # Two rows, since a caller's function may take a single one for a scalar.
+            numbers = {j: as_dense(column)[0] for j, column in same(np.zeros(2, int), value).items()}
+            return Columns.of({**numbers, **varying(rows, value)}, positions)
+
+        return setter
+
+    def holder(self) -> Callable[[Points], Columns] | None:
+        """What gives the regressors that the held variables change, once it is sure that they have values."""
+        if not self.held:
+            return None
+        setter = self._setter(self.held)
+        with np.errstate(all="ignore"):
+            found = setter(rows := _probe(len(self.rows)), None)
+            undefined = found.positions[~np.isfinite(found.transposed_times(np.ones(len(rows))))]
+        for j in undefined:
+            settings = listed([f"{name}={value!r}" for name, value in self.held.items() if name in self.inputs[j]])
+            raise HDFEError(
+                f"The regressors have no value at {settings}: that is a level that the fit never saw, or outside the "
+                "domain of a transform. Pass another value in atexog."
+            )
+        return lambda points: points.reduce(setter(points.rows, None))
 
     def _current(self, points: Points, name: str) -> Array:
-        values = numeric(self.observed[name].iloc[points.rows], name)
-        return np.full(len(values), float(self.held[name])) if name in self.held else values
+        if name in self.held:
+            return np.full(len(points.rows), self.held[name], float)
+        return numeric(self._observed(name, points.rows), name)
 
-    def _change(self, name: str, settings: Callable[[Points], Sequence[tuple[object, float]]]) -> Statistic:
-        def pieces(points: Points) -> list[Piece]:
-            base = self._base(points)
-            parts = [(base | self._columns(points, name, value), factor) for value, factor in settings(points)]
-            return [Piece({j: points.reduce(v) for j, v in part.items()}, factor=factor) for part, factor in parts]
-
-        return pieces
+    @staticmethod
+    def _change(setter: Setter, settings: Callable[[Points], Sequence[tuple[object, float]]]) -> Statistic:
+        """The sum of the means at some values of a variable, each with its factor."""
+        return lambda points: [
+            Piece(points.move_to(points.reduce(setter(points.rows, value))), factor=factor)
+            for value, factor in settings(points)
+        ]
 
     def _derivative(self, name: str, low: float, high: float) -> Statistic:
+        setter, positions = self._setter([name], name, constant=False), np.array(self.dependents[name], int)
+
         def pieces(points: Points) -> list[Piece]:
+            def design(values: Array) -> sparse.csc_array:
+                matrix = setter(points.rows, values).varying
+                return sparse.csc_array((len(values), len(positions))) if matrix is None else matrix
+
             x = self._current(points, name)
             with np.errstate(all="ignore"):
-                rates = _rates(lambda value: self._columns(points, name, value), x, low, high)
-            scale = x if self.request.method.endswith("ex") else 1.0
-            base = {j: points.reduce(v) for j, v in self._base(points).items()}
-            return [Piece(base, {j: points.reduce(rate * scale) for j, rate in rates.items()})]
+                rates = _rates(design, x, low, high)
+            rates = _by_row(rates, x) if self.request.method.endswith("ex") else rates
+            return [Piece(rates=points.reduce(Columns(positions, np.zeros(len(positions)), rates)))]
 
         return pieces
 
     def _contrasts(self, name: str, used: int) -> dict[str, Statistic]:
-        labels = encode(self.observed[name].iloc[:used])
+        observed, setter = self._observed(name, slice(used)), self._setter([name], name)
+        labels = encode(observed)
         levels = labels.levels[np.unique(labels.codes)]
-        levels = levels if isinstance(self.observed[name].dtype, pd.CategoricalDtype) else levels[sort_order(levels)]
-        few = Points(np.zeros(0), float, np.arange(0, used, max(used // _PROBE_ROWS, 1)))
-        if not all(self.uses[name]) or len(levels) > len(self._columns(few, name, levels[0])) + 1:
+        levels = levels if isinstance(observed.dtype, pd.CategoricalDtype) else levels[sort_order(levels)]
+        if not all(self.uses[name]) or len(levels) > len(self.dependents[name]) + 1:
             raise HDFEError(
                 f"{name!r} enters through a category that does not separate its values, or both as a number and as a "
                 "category, so it has neither a derivative nor contrasts. Make the category a column of its own."
             )
         if self.request.method.endswith("ex"):
             raise HDFEError(f"{name!r} is categorical and has no elasticity. Use method='dydx' or 'eydx'.")
-        base = next((v for v in levels if not np.any(list(self._columns(few, name, v).values()))), levels[0])
-        return {
-            f"{name}[T.{level}]": self._change(name, lambda points, level=level: [(level, 1.0), (base, -1.0)])  # type: ignore[misc]
-            for level in levels
-            if level != base
-        }
+
+        def is_reference(level: object) -> bool:
+            found = setter(_probe(used), level)
+            return not (found.constants.any() or found.varying is not None and found.varying.count_nonzero())
+
+        def contrast(level: object) -> Statistic:
+            return self._change(setter, lambda points: [(level, 1.0), (base, -1.0)])
+
+        base = next(filter(is_reference, levels), levels[0])
+        return {f"{name}[T.{level}]": contrast(level) for level in levels if level != base}
 
     def statistics(self, name: str, used: int) -> dict[str, Statistic]:
         """The effect of a numeric variable, or a categorical one's contrasts among the first ``used`` rows."""
         self._check(name)
         if any(self.uses[name]):
             return self._contrasts(name, used)
-        values = numeric(self.observed[name], name)
+        values = numeric(self._observed(name), name)
         kind = self.request.kind(values)
         if kind == "dummy":
-            return {name: self._change(name, lambda points: [(1.0, 1.0), (0.0, -1.0)])}
+            return {name: self._change(self._setter([name], name), lambda points: [(1.0, 1.0), (0.0, -1.0)])}
         if kind == "count":
-            return {
-                name: self._change(name, lambda points: [(self._current(points, name) + s, s / 2) for s in (1, -1)])
-            }
+            setter = self._setter([name], name, constant=False)
+            return {name: self._change(setter, lambda at: [(self._current(at, name) + s, s / 2) for s in (1, -1)])}
         return {name: self._derivative(name, values.min(), values.max())}
 
 
-def by_variable(request: Request, atexog: AtExog | None, sample: Sample, names: Sequence[str]) -> dict[Name, Statistic]:
+def by_variable(request: Request, atexog: AtExog | None, sample: Sample, names: Sequence[str]) -> Question:
     """One statistic for each numeric variable, and one for each contrast of a categorical one."""
     rows = sample.rows
     weights = np.ones(sample.nobs) if rows.source.weights is None else rows.source.weights
     positions = rows.screened if request.sample == "all" else rows.used
     variables = FormulaVariables(sample.spec, rows.frame, positions, request, atexog, weights)
-    return {label: found for name in names for label, found in variables.statistics(name, sample.nobs).items()}
+    statistics: dict[Name, Statistic] = {
+        label: found for name in names for label, found in variables.statistics(name, sample.nobs).items()
+    }
+    return Question(statistics, variables.holder())

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import Matrix, Name
 from .._estimation.sample import Sample
+from .._solver.regressors import Column, SparseColumn
 from .._typing import Array
 from ..exceptions import HDFEError, check_choice, suggest
 from ..settings import check_flag
-from .delta import Piece, Statistic, moved
+from .delta import Piece, Question, Statistic
+from .points import Columns, Points
 
 At: TypeAlias = Literal["overall", "mean", "median", "zero", "all"]
 Method: TypeAlias = Literal["dydx", "eyex", "dyex", "eydx"]
 #: Values at which to hold regressors or variables, by name or position.
-AtExog: TypeAlias = Mapping[Any, Any] | Matrix
+AtExog: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[Name, object] | Matrix
+#: How a variable changes.
+Kind: TypeAlias = Literal["dummy", "count", "continuous"]
 
 
 @dataclass(frozen=True)
@@ -48,34 +52,46 @@ class Request:
         """Whether the effects are on the log of the mean."""
         return self.method.startswith("ey")
 
-    def kind(self, values: Array) -> str:
-        """How a variable with these values changes: "dummy", "count" or "continuous"."""
+    def kind(self, column: Column) -> Kind:
+        """How a variable with these values changes."""
         if not (self.dummy or self.count):
             return "continuous"
+        values = column
+        if isinstance(values, SparseColumn):
+            values = np.append(values.values, [0.0] * (len(values.rows) < len(values)))
         whole = values.min() >= 0 and values.min() < values.max() and (values == np.rint(values)).all()
         if whole and values.max() == 1:
             return "dummy" if self.dummy else "continuous"
         return "count" if whole and self.count else "continuous"
 
-    def typical(self, values: Array, weights: Array) -> float:
+    def typical(self, column: Column, weights: Array) -> float:
         """The value at which a variable is held."""
-        if self.at != "median":
-            return float(np.average(values, weights=weights)) if self.at == "mean" else 0.0
-        order = np.argsort(values)
+        if self.at == "zero":
+            return 0.0
+        if isinstance(column, SparseColumn):  # All its zeros count as one value, with their weights together.
+            own = weights[column.rows]
+            column, weights = np.append(column.values, 0.0), np.append(own, max(weights.sum() - own.sum(), 0.0))
+        if self.at == "mean":
+            return float(np.average(column, weights=weights))
+        order = np.argsort(column)
         cumulative = np.cumsum(weights[order])
-        middle = [np.searchsorted(cumulative, cumulative[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
-        return float(values[order[middle]].mean())
+        half = cumulative[-1] / 2
+        middle = [np.searchsorted(cumulative, half, "left"), np.searchsorted(cumulative, half, "right")]
+        return float(column[order[middle]].mean())
 
 
-def _statistic(j: int, kind: str, elasticity: bool) -> Statistic:
+def _statistic(j: int, kind: Kind, elasticity: bool) -> Statistic:
+    def at(value: float) -> Columns:
+        return Columns(np.array([j]), np.array([value]))
+
     if kind == "dummy":
-        return lambda points: [Piece({j: 1.0}), Piece({j: 0.0}, factor=-1.0)]
+        return lambda points: [Piece(points.move_to(at(1.0))), Piece(points.move_to(at(0.0)), factor=-1.0)]
     if kind == "count":
-        return lambda points: [Piece({j: points.column(j) + step}, factor=step / 2) for step in (1, -1)]
-    return lambda points: [Piece(rates={j: points.column(j) if elasticity else 1.0})]
+        return lambda points: [Piece(at(step), factor=step / 2) for step in (1.0, -1.0)]
+    return lambda points: [Piece(rates=points.column(j) if elasticity else at(1.0))]
 
 
-def _fixed_values(atexog: Any, names: Sequence[Name], kept: Sequence[int], rows: int) -> dict[int, Any]:
+def _fixed_values(atexog: AtExog | None, names: Sequence[Name], kept: Sequence[int], rows: int) -> dict[int, Array]:
     """``atexog`` as values by the position of the regressor."""
     if atexog is None:
         return {}
@@ -92,14 +108,17 @@ def _fixed_values(atexog: Any, names: Sequence[Name], kept: Sequence[int], rows:
             raise HDFEError(
                 f"atexog has the key {key!r}, which is no parameter's name or position.{suggest(key, names)}"
             )
-        value = np.squeeze(np.asarray(value, float))
+        try:
+            value = np.squeeze(np.asarray(value, float))
+        except (TypeError, ValueError) as error:
+            raise HDFEError(f"atexog[{key!r}] must be a number. To set a category's level, pass variables=.") from error
         if value.shape not in ((), (rows,)) or not np.isfinite(value).all():
             raise HDFEError(f"atexog[{key!r}] must be one finite number, or one for each of the {rows:,} rows used.")
         values[places[key] if key in places else kept[key]] = value
     return values
 
 
-def by_column(request: Request, atexog: AtExog | None, sample: Sample) -> dict[Name, Statistic]:
+def by_column(request: Request, atexog: AtExog | None, sample: Sample) -> Question:
     """One statistic for each regressor but the constant, as in statsmodels. Plain averages read no rows here."""
     names, kept = sample.names, sample.selection.kept
     values = _fixed_values(atexog, names, kept, sample.nobs)
@@ -110,10 +129,16 @@ def by_column(request: Request, atexog: AtExog | None, sample: Sample) -> dict[N
         source = sample.rows.source
         weights = np.ones(sample.nobs) if source.weights is None else source.weights
         for j in varying.values():
-            column = values[j] if j in values else source.x[j]
-            if np.ndim(column):
-                values[j] = request.typical(column, weights)
-    discrete = request.dummy or request.count
-    kinds = {j: request.kind(sample.rows.source.x[j]) if discrete else "continuous" for j in varying.values()}
-    elasticity = request.method.endswith("ex")
-    return {name: moved(_statistic(j, kinds[j], elasticity), values) for name, j in varying.items()}
+            column = values[j] if j in values else source.x.column(j)
+            if isinstance(column, SparseColumn) or column.ndim:
+                values[j] = np.array(request.typical(column, weights))
+    discrete, elasticity = request.dummy or request.count, request.method.endswith("ex")
+    statistics = {
+        name: _statistic(j, request.kind(sample.rows.source.x.column(j)) if discrete else "continuous", elasticity)
+        for name, j in varying.items()
+    }
+
+    def held(points: Points) -> Columns:
+        return points.reduce(Columns.of({j: v[points.rows] if v.ndim else v for j, v in values.items()}))
+
+    return Question(statistics, held if values else None)

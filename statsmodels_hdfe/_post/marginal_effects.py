@@ -2,39 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._arguments import Name
 from .._estimation.estimate import warn_capped
 from .._estimation.record import Fit
 from .._estimation.sample import listed
 from .._inference.inference import Estimates, Inference
 from .._solver.losses import Binomial, Logit
-from .._solver.source import Source
 from .._typing import Array
 from ..exceptions import HDFEError, PredictionWarning, warn
 from . import effects
-from .delta import Points, Statistic, Target, at_each_row, averages
+from .delta import Question, Target, at_each_row, averages
 from .formula_margins import by_variable
 from .margin_request import AtExog, Request, by_column
+from .points import Columns, Points
 
 # The means that stand for 0 and for 1 on separated rows: as near as keeps their logs and squares finite.
 _NEAR_ZERO, _NEAR_ONE = 1e-200, 1 - 1e-16
 # A move of the linear predictor below this, along a free direction whose scale is 1, is rounding error.
 _NO_MOVE = 1e-9
-
-
-def mean_point(source: Source, eta: Array) -> Points:
-    """The one point at which the regressors, the effects and the offset have their means."""
-
-    def mean(values: Array) -> Array:
-        return np.atleast_1d(np.average(values, weights=source.weights))
-
-    weights = np.ones(len(eta)) if source.weights is None else source.weights
-    means = source.x.transposed_times(weights) / weights.sum()
-    return Points(mean(eta), lambda j: means[j : j + 1], np.arange(len(eta)), mean)
 
 
 def _dropped_points(fit: Fit, request: Request) -> tuple[Points, Array] | None:
@@ -46,26 +34,30 @@ def _dropped_points(fit: Fit, request: Request) -> tuple[Points, Array] | None:
     if isinstance(loss, Binomial) and not isinstance(loss, Logit) and request.of_log and on_boundary.any():
         raise HDFEError("With this link the log of the mean has no limit on separated rows. Use sample='used'.")
     eta = loss.link(np.where(on_boundary, np.clip(rest.y, _NEAR_ZERO, _NEAR_ONE), rest.y))
-    points = Points(eta, lambda j: rest.x[j], fit.sample.nobs + np.arange(len(eta)))
+    points = Points.on_rows(eta, lambda: rest.x, fit.sample.nobs + np.arange(len(eta)))
     return points, np.ones(len(eta)) if rest.weights is None else rest.weights
 
 
-def _is_identified(fit: Fit, statistic: Statistic) -> bool:
-    """Whether the statistic moves omitted regressors only in ways that the sample knows about."""
-    free, omitted, source = effects.free(fit)[1], fit.sample.selection.omitted, fit.sample.rows.source
-    if free is None:
-        return True
-    points = Points(np.zeros(0), lambda j: source.x[j], np.arange(fit.sample.nobs))
-    for piece in statistic(points):
-        for moves in ({j: value - points.column(j) for j, value in piece.values.items()}, piece.rates or {}):
-            touched = any(j in omitted and np.any(np.abs(moves[j] * free.slopes[j]) > _NO_MOVE) for j in moves)
-            if touched and np.max(np.abs(sum(free.slopes[j] * move for j, move in moves.items()))) > free.tolerance:
-                return False
-    return True
+def _identified(fit: Fit, question: Question) -> Iterator[bool]:
+    """For each statistic, whether it moves omitted regressors only in ways that the sample knows about."""
+    free, sample = effects.free(fit)[1], fit.sample
+    assert free is not None
+    omitted = np.where(np.isin(np.arange(len(free.slopes)), sample.selection.kept), 0.0, free.slopes)
+    rows = Points.on_rows(np.zeros(sample.nobs), lambda: sample.rows.source.x, np.arange(sample.nobs))
+    points, held = question.hold(rows, free.slopes)
+
+    def is_known(*moves: Columns | None) -> bool:
+        def size(slopes: Array) -> float:
+            return np.max(np.abs(sum(move.times(slopes) for move in moves if move is not None)))
+
+        return not (size(omitted) > _NO_MOVE and size(free.slopes) > free.tolerance)
+
+    for statistic in question.statistics.values():
+        yield all(is_known(held, piece.move) and is_known(piece.rates) for piece in statistic(points))
 
 
-def _blank_unidentified(fit: Fit, found: Estimates, statistics: Sequence[Statistic]) -> Estimates:
-    identified = np.array([_is_identified(fit, statistic) for statistic in statistics])
+def _blank_unidentified(fit: Fit, found: Estimates, question: Question) -> Estimates:
+    identified = np.array(list(_identified(fit, question)))
     if identified.all():
         return found
     names = listed([name for name, known in zip(found.names, identified) if not known])
@@ -75,18 +67,18 @@ def _blank_unidentified(fit: Fit, found: Estimates, statistics: Sequence[Statist
     return Estimates(found.names, found.values * blank, covariance)
 
 
-def evaluate(fit: Fit, inference: Inference, request: Request, statistics: Mapping[Name, Statistic]) -> Estimates:
+def evaluate(fit: Fit, inference: Inference, request: Request, question: Question) -> Estimates:
     """Named statistics of the fitted means, where the request says, with their delta-method covariance."""
-    target = Target(list(statistics.values()), fit.loss, fit.slopes, request.of_log)
+    names, target = list(question.statistics), Target(question, fit.loss, fit.slopes, request.of_log)
     if request.at == "all":
-        return Estimates(list(statistics), at_each_row(fit.solution, target), None)
-    point = None if request.at == "overall" else mean_point(fit.sample.rows.source, fit.eta)
+        return Estimates(names, at_each_row(fit.solution, target), None)
+    point = None if request.at == "overall" else Points.at_means(fit.sample.rows.source, fit.eta)
     fixed = _dropped_points(fit, request) if request.sample == "all" else None
     variance = inference.variance(fit)
     values, covariance, converged = averages(variance, target, fit.sample.selection.kept, point, fixed)
     if not converged:
         warn_capped(fit.estimator.demeaning)
-    return Estimates(list(statistics), values, covariance)
+    return Estimates(names, values, covariance)
 
 
 def marginal_effects(
@@ -103,12 +95,12 @@ def marginal_effects(
     else:
         fit.sample.require_rows()
     if variables is None:
-        statistics = by_column(request, atexog, fit.sample)
+        question = by_column(request, atexog, fit.sample)
     else:
-        statistics = by_variable(request, atexog, fit.sample, [variables] if isinstance(variables, str) else variables)
-    if not statistics:
+        question = by_variable(request, atexog, fit.sample, [variables] if isinstance(variables, str) else variables)
+    if not question.statistics:
         raise HDFEError("There is no regressor to take the marginal effect of.")
-    found = evaluate(fit, inference, request, statistics)
+    found = evaluate(fit, inference, request, question)
     if variables is not None and fit.sample.omitted:
-        return _blank_unidentified(fit, found, list(statistics.values()))
+        return _blank_unidentified(fit, found, question)
     return found

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 
 from .._data.frame import Frame
+from .._data.labels import Labels, positions
 from .._data.size import DesignSize
 from .._solver.regressors import SPARSE_FROM, Column
 from .._typing import Array
@@ -40,10 +42,10 @@ def check_size(size: DesignSize, widths: Mapping[str, int], limit: float) -> Non
         )
 
 
-def _check_rowwise(factor: Factor, changed: str | None) -> None:
-    """Raise unless the factor can be evaluated on other rows, or with other values in the column ``changed``."""
+def _check_rowwise(factor: Factor, changed: Collection[str] = ()) -> None:
+    """Raise unless the factor can be evaluated on other rows, or with other values in the columns ``changed``."""
     # A statistic keeps its value for new rows. Whether it should when the whole column moves, nobody has said.
-    if not factor.rowwise or factor.frozen and changed in factor.inputs:
+    if not factor.rowwise or factor.frozen and any(name in changed for name in factor.inputs):
         raise FormulaError(
             f"A row's value of {factor.code!r} depends on other rows, so it cannot be computed on "
             f"{'changed' if factor.rowwise else 'new or changed'} data. Compute it as a column before fitting, or use "
@@ -146,28 +148,64 @@ class FormulaEncoder:
         levels = {code: self.factors[code].levels for code in values}
         return multiply((self.products[j] for j in wanted), values, levels, rows)
 
-    def columns(self, frame: Frame, variable: str | None = None, compress: bool = True) -> dict[int, Column]:
-        """All regressors by position, or those that depend on ``variable``.
-
-        Without ``compress``, the values have no say in which columns are sparse.
-        """
-        wanted = [
-            j
-            for j, product in enumerate(self.products)
-            if variable is None or any(variable in self.factors[code].inputs for code, _ in product)
-        ]
-        values, compress = {}, compress and len(wanted) >= SPARSE_FROM
-        for code in {code for j in wanted for code, _ in self.products[j]}:
+    def _values(self, frame: Frame, codes: Iterable[str], changed: Collection[str], compress: bool) -> dict[str, Value]:
+        values = {}
+        for code in codes:
             factor = self.factors[code]
-            _check_rowwise(factor, variable)
+            _check_rowwise(factor, changed)
             values[code] = factor.evaluate(frame, factor.levels is not None, compress).value
-        return dict(zip(wanted, self.assemble(values, len(frame), wanted)))
+        return values
+
+    def columns(self, frame: Frame, compress: bool = True) -> dict[int, Column]:
+        """All regressors by position. Without ``compress``, the values have no say in which columns are sparse."""
+        codes = {code for product in self.products for code, _ in product}
+        values = self._values(frame, codes, (), compress and len(self.products) >= SPARSE_FROM)
+        return dict(enumerate(self.assemble(values, len(frame), range(len(self.products)))))
+
+    def _needed_levels(self, wanted: Sequence[int]) -> dict[str, sparse.csr_array]:
+        """For each factor with sparse contrasts, wanted columns by the levels on which they can be nonzero."""
+        pairs: dict[str, list[tuple[int, int]]] = {}
+        for place, j in enumerate(wanted):
+            for code, part in self.products[j]:
+                if isinstance(part, SparseContrast):
+                    pairs.setdefault(code, []).extend((place, level) for level in part.levels)
+        return {
+            code: sparse.csr_array(
+                (np.ones(len(own)), tuple(np.array(own).T)), (len(wanted), np.size(self.factors[code].levels))
+            )
+            for code, own in pairs.items()
+            if own
+        }
+
+    def builder(self, wanted: Sequence[int], changed: Collection[str]) -> Callable[[Frame], dict[int, Column]]:
+        """What builds some regressors from data with other values of ``changed``.
+
+        It leaves out the dummies of levels that no row has, so setting a category to each of its levels in turn does
+        not build all its columns each time.
+        """
+        codes, needed = {code for j in wanted for code, _ in self.products[j]}, self._needed_levels(wanted)
+
+        def build(frame: Frame) -> dict[int, Column]:
+            values, nonzero = self._values(frame, codes, changed, len(wanted) >= SPARSE_FROM), np.ones(len(wanted), bool)
+            for code, levels in needed.items():
+                value = values[code]
+                own = positions(self.factors[code].levels, value) if isinstance(value, Labels) else None
+                if own is not None and own.min(initial=0) >= 0:  # A new level must show as NaN.
+                    nonzero &= (np.diff(levels.indptr) == 0) | (levels @ np.bincount(own, None, levels.shape[1]) > 0)
+            chosen = [wanted[place] for place in np.flatnonzero(nonzero)]
+            return dict(zip(chosen, self.assemble(values, len(frame), chosen)))
+
+        return build
+
+    def inputs(self) -> list[set[str]]:
+        """The columns of the data that each regressor uses."""
+        return [{name for code, _ in product for name in self.factors[code].inputs} for product in self.products]
 
     def offset(self, frame: Frame) -> Array | None:
         """The sum of the formula's ``offset(...)`` terms, or None if it has none."""
         total = None
         for factor in self.offsets:
-            _check_rowwise(factor, None)
+            _check_rowwise(factor)
             values = np.asarray(factor.evaluate(frame, categorical=False).value)[0]
             total = values if total is None else total + values
         return total
