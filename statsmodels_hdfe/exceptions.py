@@ -122,12 +122,62 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise HDFEError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+_CLUSTERS = (
+    "Name clusters after a second bar, as in 'y ~ x | a | c', or use fit(cov_type='cluster', cov_kwds={'groups': ...})."
+)
+_SAMPLING_WEIGHTS = "Pass var_weights= to the model for sampling or precision weights, or freq_weights= for counts."
+# What R, Stata, pyfixest and linearmodels call the arguments of a model or of its fit, and how to write them here.
+_FOREIGN_TO_MODELS = {
+    "cluster clusters clustervar cluster_var clusterby cluster_entity cluster_time groups": _CLUSTERS,
+    "vcov vce se robust se_type cov covariance vcov_kwargs": "Use fit(cov_type=...), such as 'nonrobust', 'robust' or "
+    f"'HC1'. {_CLUSTERS}",
+    "ssc dof small debiased": "Use fit(cov_kwds={'small_sample': ...}), or 'use_correction' there.",
+    "weights weight wt w sample_weight weights_type pweight pweights pw aweight aweights aw iweight": _SAMPLING_WEIGHTS,
+    "fweight fweights fw": "Pass freq_weights= to the model.",
+    "fe fixef fixed_effects effects entity_effects time_effects other_effects": "Name the effects after a bar, as in "
+    "'y ~ x | a + b', or pass absorb= to the model.",
+    "fixef_rm keepsingletons keep_singletons singletons": "Pass drop_singletons= to the model.",
+    "fixef_tol fixef_maxiter": "Pass demeaning=Demeaning(tol=..., maxiter=...) to the model.",
+    "separation_check sep": "Pass separation= to the model.",
+    "iwls_tol iwls_maxiter glm_tol glm_iter maxit iterate tolerance": "Use fit(tol=..., maxiter=...).",
+    "collin_tol": "Use fit(control=FitControl(collinear_tol=...)).",
+    "lean store_data": "Use fit(control=FitControl(keep_data=False)).",
+    "na_action na_rm dropna": "Pass missing= to the model.",
+    "split fsplit by": "Fit one sample at a time, in a loop.",
+    "irr eform": "Use results.summary(eform=True).",
+    "family link": "Use formula.api.glm or GLMHDFE, with family=.",
+    "cov_type cov_kwds use_t maxiter tol start_params disp control": "It is an argument of fit().",
+    "absorb offset exposure freq_weights var_weights subset missing separation drop_singletons demeaning": "Where a "
+    "model takes it, it is an argument of the model and not of fit().",
+}
+# And those of what follows a fit.
+_FOREIGN_TO_RESULTS = {
+    "newdata new_data": "Pass new rows to predict as its first argument, and values for margins as atexog=.",
+    "type": "Pass which='mean' or which='linear' to predict.",
+    "se_fit interval": "Use results.get_prediction.",
+    "atmeans": "Pass at='mean' to get_margeff.",
+    "dydx": "Pass variables= to get_margeff.",
+    "vcov vce se cluster": "Choose the covariance first, with results.get_robustcov_results(cov_type, groups=...).",
+    "irr exponentiate": "Pass eform=True to summary.",
+}
+
+
+def _advice_on_keyword(name: str, of_model: bool) -> str:
+    spelled = name.lower().replace(".", "_")
+    table = _FOREIGN_TO_MODELS if of_model else _FOREIGN_TO_RESULTS
+    return next((f" {advice}" for names, advice in table.items() if spelled in names.split()), "")
+
+
 def check_keywords(unknown: Iterable[str], *functions: Callable[..., object]) -> None:
-    """Raise for the first keyword that none of ``functions`` names."""
+    """Raise for the first keyword that none of ``functions`` names, and give our spelling if it is another tool's."""
     for name in unknown:
         parameters = [p for function in functions for p in inspect.signature(function).parameters.values()]
         known = dict.fromkeys(p.name for p in parameters if p.default is not p.empty)
-        raise KeywordError(f"Unknown keyword {name!r}.{suggest(name, known)} The keywords are {', '.join(known)}.")
+        of_model = functions[0].__name__ in ("__init__", "fit")
+        advice = "" if name.lower() in known else _advice_on_keyword(name, of_model)
+        raise KeywordError(
+            f"Unknown keyword {name!r}.{advice or suggest(name, known)} The keywords are {', '.join(known)}."
+        )
 
 
 def counted(count: float, noun: str) -> str:

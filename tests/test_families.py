@@ -156,3 +156,22 @@ def test_negative_binomial_ends_at_the_poisson_limit(data, start):
 def test_bad_models(data, function, keywords, message):
     with pytest.raises(ValueError, match=message):
         function(FORMULA, data, **keywords)
+
+
+def test_gamma_keeps_zeros(data):
+    family = families.Gamma(links.Log())
+    assert (data.y == 0).sum() > 10
+    results = smh.glm("y ~ x1 + x2 | a + b | cl", data, family=family).fit()
+    assert results.converged and results.nobs == len(data) and "Gamma" in str(results.summary())
+    close(results.params, explicit(data, family=family).params[["x1", "x2"]], 1e-6)
+
+
+@pytest.mark.parametrize("kind", [families.Gaussian, families.Gamma])
+def test_separation_under_the_log_link(data, kind):
+    data.loc[data.a == 3, "y"] = 0
+    data["embargo"] = 1 * ((data.y == 0) & (data.x1 > 0))
+    with pytest.warns(hdfe.SeparationWarning, match="Omitted as separated: embargo"):
+        results = smh.glm("y ~ x1 + x2 + embargo | a + b", data, family=kind(links.Log())).fit()
+    rest = data[(data.a != 3) & (data.embargo == 0)]
+    assert results.converged and results.nobs == len(rest)
+    close(results.params, explicit(rest, family=kind(links.Log())).params[["x1", "x2"]], 1e-6)

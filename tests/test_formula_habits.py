@@ -354,3 +354,18 @@ def test_the_rounding_of_single_precision_is_recorded(data, sound, redundant):
 
 def read(formula, data):
     return from_formula(formula, data, None, None, None, {})
+
+
+@drops
+@pytest.mark.parametrize(
+    ("sound", "redundant"),
+    [("x", "np.log(trend)"), ("np.log(gdp) + np.log(heads)", "np.log(income)"), ("x", "I(tenure / 10)")],
+)
+def test_collinear_up_to_single_precision(data, sound, redundant):
+    rng = np.random.default_rng(1)
+    data["trend"] = (rng.lognormal(10, 1, 40)[data.id] * rng.lognormal(0, 0.2, 8)[data.rel + 4]).astype("float32")
+    data["gdp"], data["heads"] = rng.lognormal(10, 1, (2, len(data))).astype("float32")
+    data["income"], data["tenure"] = data.gdp / data.heads, (rng.uniform(20, 60, 40)[data.id] + data.rel).astype("f4")
+    results = fit(data, f"y ~ {sound} + {redundant} | id + year")
+    assert results.omitted == {redundant: "collinear"}
+    close(results.params, fit(data, f"y ~ {sound} | id + year").params, 1e-6)

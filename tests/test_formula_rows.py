@@ -105,7 +105,7 @@ def test_a_statistic_keeps_its_value_on_new_rows(data, term):
 def test_other_dependence_on_the_rows_is_refused(data, term):
     results = fit(data, f"y ~ {term} | id", eval_env={"pd": pd, "since": lambda values: values - values.min()})
     with pytest.raises(hdfe.FormulaError, match="depends on other rows"):
-        results.predict(data[data.year > 2004])
+        results.predict(data[(data.year > 2004) & (data.sector != "farm")])
 
 
 def test_a_matrix_whose_width_depends_on_the_rows(data):
@@ -221,3 +221,30 @@ def test_arrow_decimals(data, term):
 def test_a_function_is_not_a_missing_column(data):
     with pytest.raises(hdfe.DataError, match="no column 'log'"):
         smh.poisson("y ~ log | id", data)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, float])
+def test_a_dummy_that_is_changed_after_the_fit(data, dtype):
+    names = [f"d{k}" for k in range(10)]
+    for k, name in enumerate(names):
+        data[name] = (data.index % 13 == k).astype(dtype)
+    results = fit(data, f"y ~ x + x:d0 + {' + '.join(names)} | id")
+    expected = results.get_margeff(variables=["x", "d0"]).margeff
+    data.loc[data.index[:100], "d0"] = dtype(1)
+    for ours in (results, pickle.loads(pickle.dumps(results))):
+        close(ours.get_margeff(variables=["x", "d0"]).margeff, expected)
+
+
+@pytest.mark.parametrize("term", ["pd.cut(year, 3)", "pd.cut(x, 3)", "year.rank(method='dense')", "since(year)"])
+def test_such_a_term_on_data_with_the_same_values(data, term):
+    results = fit(data, f"y ~ {term} | id", eval_env={"pd": pd, "since": since})
+    same = [data, data.sample(frac=1, random_state=0), *[data[data.id < 3][3:]] * ("year" in term)]
+    for ours in (results, pickle.loads(pickle.dumps(results))):
+        for new in same:
+            close(ours.predict(new), results.fittedvalues[new.index])
+        with pytest.raises(hdfe.FormulaError, match="depends on other rows"):
+            ours.predict(data[data.year > 2002])
+
+
+def since(values):
+    return values - values.min()

@@ -114,3 +114,16 @@ def test_a_small_fit_loads_no_extra(monkeypatch):
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
     assert (PACKAGE / "py.typed").exists()
+
+
+def test_a_fit_in_a_thread_that_outlives_the_main_one(monkeypatch):
+    monkeypatch.setenv("STATSMODELS_HDFE_KERNELS", "numpy")
+    code = """
+import threading, numpy as np, statsmodels_hdfe as h
+def work():
+    threading.main_thread().join()
+    rows = np.arange(120_000)
+    print(h.PoissonHDFE(1 + rows % 7, np.sin(rows), absorb=rows // 8, demeaning=h.Demeaning(threads=2)).fit().converged)
+threading.Thread(target=work).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, timeout=300).strip() == "True"

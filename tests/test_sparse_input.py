@@ -12,6 +12,7 @@ from scipy import sparse
 
 import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
+from statsmodels_hdfe._data.arrays import from_arrays
 from statsmodels_hdfe._data.frame import Frame
 from statsmodels_hdfe._data.specification import Specification
 from statsmodels_hdfe._solver.regressors import SparseColumn, as_dense
@@ -155,3 +156,10 @@ def test_sparse_columns_in_every_role(data):
     thin = data.astype({name: pd.SparseDtype(data[name].dtype, 0) for name in ("y", "dummy", "x2", "a", "d", "off")})
     formula = "y ~ dummy + np.log(x2) + C(d) | a | a"
     same_fit(smh.poisson(formula, thin, offset="off").fit(), fit(data, formula, offset="off"))
+
+
+def test_a_tall_dense_array_is_never_too_wide():
+    exog = np.eye(5300, 5200, dtype=bool)
+    assert len(from_arrays(np.ones(5300), exog, None, {}).x) == 5200
+    with pytest.raises(hdfe.SizeError):
+        from_arrays(np.ones(5300), sparse.csr_array(exog), None, {})

@@ -33,6 +33,12 @@ SPELLINGS = {
     "first space": lambda label: "\t" + label,
     "two spaces": lambda label: label.replace(" ", "  "),
     "hard space": lambda label: label.replace(" ", "\u00a0"),
+    "tab for a space": lambda label: label.replace(" ", "\t"),
+    "line break for a space": lambda label: label.replace(" ", "\r\n"),
+    "line separator": lambda label: label.replace(" ", "\u2028"),
+    "tab inside": lambda label: label[:2] + "\t" + label[2:],
+    "line break inside": lambda label: label[:2] + "\n" + label[2:],
+    "hard space inside": lambda label: label[:2] + "\u00a0" + label[2:],
     "full stop": lambda label: label + ".",
     "apostrophe": lambda label: label.replace("'", "\u2019"),
     "byte order mark": lambda label: "\ufeff" + label,
@@ -182,3 +188,12 @@ def test_rows_that_end_in_a_separator(data):
     with pytest.warns(hdfe.DataWarning, match="index_col=False"):
         smh.ols("y ~ z | id", pd.read_csv(io.StringIO("\n".join([header, *(row + "," for row in rows)]))))
     assert fit(pd.concat([data, data]).assign(empty=np.nan), "y ~ x | id").converged
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("twin", ["FIRM 7 of many", "Firm 7  of many", "Firm 7 of many.", "Fi\trm 7 of many", "N/A"])
+def test_one_stray_label_among_plain_ascii(dtype, twin):
+    labels = [f"Firm {k} of many" for k in range(300)]
+    hdfe.PoissonHDFE(np.ones(600), absorb=pd.Series(labels * 2, dtype=dtype))
+    with pytest.warns(hdfe.DataWarning, match="spells 1 label|has the text 'N/A'"):
+        hdfe.PoissonHDFE(np.ones(602), absorb=pd.Series([*labels, twin] * 2, dtype=dtype))

@@ -69,11 +69,16 @@ def from_arrays(
     )
     outcome = "y" if y.name is None else y.name
     shape = exog.shape if sparse.issparse(exog) else np.shape(exog)
+    types = exog.dtypes if isinstance(exog, pd.DataFrame) else [getattr(exog, "dtype", None)]
     if len(shape) == 2 and shape[0] == len(y):
+        # A tall dense matrix is larger than any square one of the fit, and the caller has built it on purpose.
+        in_full = not (sparse.issparse(exog) or any(isinstance(dtype, pd.SparseDtype) for dtype in types))
+        if in_full and shape[1] <= shape[0] and max_design_size == MAX_DESIGN_SIZE:
+            max_design_size = np.inf
         _check_size(DesignSize(*shape), max_design_size)
     names, x = _read_exog(exog, frame)
     variables = Variables(Specification(outcome, names, labelled=bool(labelled)), frame, numeric(y, outcome), x)
-    types = exog.dtypes if isinstance(exog, pd.DataFrame) else [getattr(exog, "dtype", None)] * len(x)
+    types = types if isinstance(exog, pd.DataFrame) else types * len(x)
     variables.spec.rounding = [SINGLE_ROUNDING * was_rounded(stored_values(v), dtype) for v, dtype in zip(x, types)]
     variables.add_effects(np.array(absorb) if is_text(absorb) else absorb)
     variables.add_extras(extras)

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from .._arguments import Name
+from .._solver.regressors import SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, counted
 from .headers import no_such_column
@@ -43,6 +46,15 @@ def _chosen_rows(data: pd.DataFrame, subset: Any) -> Array:
     except Exception as error:
         hint = " For a condition in text, pass data.eval(...)." if isinstance(subset, str) else ""
         raise DataError(f"subset must be one Boolean a row, or labels of the index: {error}.{hint}") from error
+
+
+def _copied(column: pd.Series, thin: SparseColumn | None) -> pd.api.extensions.ExtensionArray:
+    dtype = column.dtype
+    if thin is None or not (isinstance(dtype, np.dtype) and dtype.kind in "iufb" and dtype != np.float16):
+        return column.array.copy()
+    values = column.to_numpy()[thin.rows].astype(np.int8 if dtype.kind == "b" else dtype)
+    matrix = sparse.csc_matrix((values, thin.rows, [0, len(values)]), (len(column), 1))
+    return pd.arrays.SparseArray.from_spmatrix(matrix).astype(pd.SparseDtype(dtype, dtype.type(0).item()))
 
 
 class Frame:
@@ -105,12 +117,15 @@ class Frame:
         frame.reviewed = set(self.reviewed)
         return frame
 
-    def detach(self, names: Iterable[Any]) -> None:
-        """Copy these columns, unless pandas will: before version 3, the caller's later edits would reach them."""
+    def detach(self, names: Iterable[Name], thin: Mapping[Name, SparseColumn]) -> None:
+        """Copy these columns, unless pandas will: before version 3, the caller's later edits would reach them.
+
+        ``thin`` has the nonzeros of those that are mostly zero, which are all that is copied of them.
+        """
         if int(pd.__version__.split(".")[0]) < 3 and self.chosen is None and pd.options.mode.copy_on_write is not True:
             with pd.option_context("mode.chained_assignment", None):
                 for name in {name for name in names if name in self.data.columns}:
-                    self.data[name] = self.data[name].array.copy()
+                    self.data[name] = _copied(self.data[name], thin.get(name))
 
     def resolve(self, name: Any) -> Any:
         """The column with this name, or the only one whose name differs from it just in Unicode form. Else None."""

@@ -173,6 +173,11 @@ class Sample:
         fixest = slopes + sum(effects.parameters) - max(len(nested) - 1, 0)
         return Counts(self.wnobs, lambda: slopes + self.absorbed.rank, fixest, nested)
 
+    def describe(self) -> str:
+        """The model in a line: its outcome, a few of its regressors, its effects and its rows."""
+        effects = f" | {' + '.join(map(str, self.spec.terms))}" if self.spec.terms else ""
+        return f"{self.spec.outcome} ~ {listed(self.names) or 1}{effects}; {counted(self.nobs, 'row')}"
+
     def tainted_note(self) -> str | None:
         """Which coefficients an omission has changed in meaning."""
         names = [self.spec.names[j] for j in self.selection.tainted]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
@@ -10,7 +10,8 @@ from typing import Any, Literal, TypeVar, cast
 import numpy as np
 import pandas as pd
 from scipy import optimize
-from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel, LikelihoodResultsWrapper
+from statsmodels.base.data import ModelData
+from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._arguments import Data, Groups, Matrix, Missing, Values
@@ -19,6 +20,7 @@ from .._data.complete import USED, complete_rows, explain_empty
 from .._data.labels import sort_order
 from .._data.size import MAX_DESIGN_SIZE
 from .._data.variables import Variables
+from .._estimation.sample import listed
 from .._inference.clusters import Way
 from .._inference.covariances.cluster import Cluster
 from .._inference.lookup import Lookup
@@ -29,10 +31,10 @@ from .._inference.request import CovarianceRequest
 from .._saved import Saved
 from .._solver.source import Source
 from .._typing import Array
-from ..exceptions import DataError, FormulaError, HDFEError, check_keywords, counted, warn
+from ..exceptions import DataError, FormulaError, HDFEError, KeywordError, check_keywords, counted, warn
 from ..settings import check_count
 from .covariance import Derivatives
-from .results import GroupFit, GroupLikelihoodResults
+from .results import GroupFit, GroupLikelihoodResults, GroupResultsWrapper
 
 Model = TypeVar("Model", bound="GroupLikelihoodModel")
 
@@ -58,6 +60,14 @@ def _grouped_rows(variables: Variables, missing: str) -> tuple[Array, Source]:
     if not len(source.y):
         raise DataError(explain_empty(variables))
     return status, source
+
+
+def _refuse_weights(unknown: Iterable[str]) -> None:
+    for name in (name for name in unknown if "weight" in name):
+        raise KeywordError(
+            f"Unknown keyword {name!r}. This model has no var_weights or freq_weights: weigh the terms in your "
+            "loglikeobs or loglike_group."
+        )
 
 
 class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
@@ -100,6 +110,8 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
     3.000 (0.347)
     """
 
+    data: ModelData
+
     def __init__(
         self,
         endog: Values,
@@ -110,6 +122,7 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         max_design_size: float = MAX_DESIGN_SIZE,
         **unknown: object,
     ) -> None:
+        _refuse_weights(unknown)
         check_keywords(unknown, GroupLikelihoodModel.__init__)
         variables = from_arrays(endog, exog, groups, {}, max_design_size)
         status, source = _grouped_rows(variables, missing)
@@ -129,6 +142,17 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         if x is None and not extra_params_names:
             raise HDFEError("The model has no parameters. Pass exog or extra_params_names.")
         self.df_model = len(source.x) - self.k_constant
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("endog", "exog", "groups"):  # The likelihood must see the new rows.
+            self.__dict__.pop("_pieces", None)
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        if "data" not in vars(self):  # A subclass's constructor has not called this one yet.
+            return super().__repr__()
+        described = f"{self.endog_names} ~ {listed(self.exog_names)}; {counted(self.n_groups, 'group')}"
+        return f"<{type(self).__name__}: {described}>"
 
     @classmethod
     def from_formula(
@@ -320,7 +344,9 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         >>> print(f"{np.exp(results.params[0]):.3f} ({results.bse[0]:.3f})")
         3.000 (0.408)
         """
+        _refuse_weights(unknown)
         check_keywords(unknown, self.fit)
+        self.__dict__.pop("_pieces", None)  # The rows may have been edited in place.
         check_count("maxiter", maxiter)
         request = self._request(cov_type, cov_kwds)
         slopes, extra = len(self.row_lookup.spec.names), len(self.exog_names) - len(self.row_lookup.spec.names)
@@ -355,4 +381,4 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
             llf=self.loglike(terms.params),
             use_t=bool(use_t if request.options.use_t is None else request.options.use_t),
         )
-        return cast(GroupLikelihoodResults, LikelihoodResultsWrapper(GroupLikelihoodResults(self, record)))
+        return cast(GroupLikelihoodResults, GroupResultsWrapper(GroupLikelihoodResults(self, record)))

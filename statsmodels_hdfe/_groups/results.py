@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
-from .._post.render import Summary, coefficient_table, two_column_table
+from .._post.render import Summary, brief, coefficient_table, two_column_table
+from .._results.hypotheses import Constraints, pairwise_tests, term_matrices, term_tests
 from .._saved import Saved
 from .._typing import Array
+from ..exceptions import counted
 
 if TYPE_CHECKING:
     from .model import GroupLikelihoodModel
@@ -121,6 +124,75 @@ class GroupLikelihoodResults(Saved, GenericLikelihoodModelResults):
         top = two_column_table(left, right, title or f"{type(model).__name__} Results")
         return Summary([top, table], [f"Clusters: {name} ({size:,})." for name, size in self.clusters.items()])
 
+    def __repr__(self) -> str:
+        notes = f"{self.cov_type} errors" + ("" if self.converged else "; NOT CONVERGED")
+        title = f"{type(self.model).__name__} results: {self.model.endog_names}; {counted(self.n_groups, 'group')}"
+        return brief(
+            f"{title}; {notes}", {"coef": self.params, "std err": self.bse, "p": self.pvalues}, self.model.exog_names
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Constraints]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A Wald test for each term of the formula and each further parameter, with statsmodels' arguments.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe as hdfe
+        >>> class Normal(hdfe.GroupLikelihoodModel):
+        ...     def loglike_group(self, params, endog, exog):
+        ...         return -((endog - exog @ params) ** 2).sum() / 2
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> data["era"] = (data.year.astype(int) - 1935) // 7
+        >>> results = Normal.from_formula("invest ~ C(era)", data, groups="firm").fit()
+        >>> results.wald_test_terms().table.df_constraint.to_dict()
+        {'Intercept': 1, 'C(era)': 2}
+        """
+        terms = term_matrices(self.model.row_lookup.spec, self.model.exog_names)
+        return term_tests(self, terms, skip_single, extra_constraints, combine_terms, scalar)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare all pairs of a categorical term's levels, with statsmodels' arguments.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe as hdfe
+        >>> class Normal(hdfe.GroupLikelihoodModel):
+        ...     def loglike_group(self, params, endog, exog):
+        ...         return -((endog - exog @ params) ** 2).sum() / 2
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> data["era"] = (data.year.astype(int) - 1935) // 7
+        >>> results = Normal.from_formula("invest ~ C(era)", data, groups="firm").fit()
+        >>> results.t_test_pairwise("C(era)").contrast_labels
+        ['1-0', '2-0', '2-1']
+        """
+        model = self.model
+        return pairwise_tests(self, model.row_lookup.spec, model.exog_names, term_name, method, alpha, factor_labels)
+
     def bootstrap(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available, because it would resample rows and not groups."""
         raise NotImplementedError("bootstrap would resample rows and not groups. Use cov_type='robust'.")
+
+
+class GroupResultsWrapper(Saved, LikelihoodResultsWrapper):
+    """Gives the results' arrays the input's labels."""
+
+    @property
+    def unwrapped(self) -> GroupLikelihoodResults:
+        """The results, whose arrays have no labels."""
+        return self._results
+
+    def __repr__(self) -> str:
+        return repr(self._results)

@@ -29,6 +29,9 @@ CovType: TypeAlias = (
     | str
 )
 
+# What other tools call the keys of ``cov_kwds``.
+_FOREIGN_KEYS = {"cluster": "groups", "clusters": "groups", "crv1": "groups", "ssc": "small_sample", "lag": "maxlags"}
+
 
 def _classes() -> dict[str, type[CovarianceRequest]]:
     return {name: kind for kind in TYPES for name in kind.KEYWORDS}
@@ -48,7 +51,9 @@ def _check_keys(name: str, cov_kwds: Keywords) -> None:
     for key in cov_kwds:
         users = [other for other, keys in accepted.items() if key in keys]
         if not users:
-            raise HDFEError(f"cov_kwds has the unknown key {key!r}.{suggest(key, accepted[name])}")
+            advice = _FOREIGN_KEYS.get(str(key).lower())
+            hint = f" Write {advice!r}." if advice else suggest(key, accepted[name])
+            raise HDFEError(f"cov_kwds has the unknown key {key!r}.{hint}")
         if name not in users:
             raise HDFEError(f"{key!r} would have no effect with cov_type={name!r}. It is for {', '.join(users)}.")
 

@@ -15,13 +15,20 @@ from .._estimation.sample import Sample
 from .._typing import Array
 
 
+def read_only(values: Array) -> Array:
+    """A view that refuses edits in place, which no fit would see."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
 class ArrayData(ModelData):
     """The outcome, the regressors and their names. Without rows the first two are None."""
 
     def __init__(self, sample: Sample) -> None:
         rows, spec = sample.stored, sample.spec
         self.sample = sample
-        endog: Any = np.zeros(1) if rows is None else rows.source.y
+        endog: Any = np.zeros(1) if rows is None else read_only(rows.source.y)
         if spec.labelled:
             endog = pd.Series(endog, None if rows is None else rows.labels, name=spec.outcome, copy=False)
         super().__init__(endog, None, hasconst=False)
@@ -37,7 +44,7 @@ class ArrayData(ModelData):
     def exog(self) -> Array | None:
         """The estimated regressors on the rows used."""
         rows = self.sample.stored
-        return None if rows is None else rows.source.x.select(self.sample.selection.kept).toarray()
+        return None if rows is None else read_only(rows.source.x.select(self.sample.selection.kept).toarray())
 
     @cached_property
     def orig_exog(self) -> Table | None:

@@ -87,6 +87,7 @@ class OLSHDFE(HDFEModel[OLSHDFEResults]):
     results_class = OLSHDFEResults
     default_small_sample = "fixest"
     default_use_t = True
+    implies_family = True
 
     def __init__(self, endog: Values, exog: Matrix | None = None, **kwargs: Any) -> None:
         super().__init__(endog, exog, families.Gaussian(), **_shared(kwargs))

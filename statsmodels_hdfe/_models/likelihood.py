@@ -11,6 +11,7 @@ from .._post.new_rows import Where
 from .._post.prediction import on_scale, profile_prediction
 from .._typing import Array
 from ..exceptions import check_keywords
+from .outside import check_reader_of_scores
 
 if TYPE_CHECKING:
     from .model import HDFEModel
@@ -107,6 +108,7 @@ def score_obs(self: HDFEModel[Any], params: Values, scale: float | None = None) 
     >>> model.score_obs([0.5]).shape
     (220, 1)
     """
+    check_reader_of_scores(self.problem.sample)
     return self.problem_at(params).score_obs() / _scale(self, params, scale)
 
 

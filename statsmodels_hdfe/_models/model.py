@@ -34,9 +34,17 @@ from .._typing import Array
 from ..exceptions import HDFEError, check_keywords
 from ..settings import Demeaning, FitControl, Separation
 from . import likelihood
-from .data import model_data
+from .data import model_data, read_only
+from .outside import check_reader_of_exog
 
 Model = TypeVar("Model", bound="HDFEModel[Any]")
+
+# What statsmodels' GLM reads anew at each fit. Here the rows and columns were chosen from them once and for all.
+_FIXED = frozenset({"endog", "exog", "family", "iweights", "n_trials", "nobs", "wnobs", "data", *EXTRAS})
+
+
+def _is_same(new: object, old: object) -> bool:
+    return new is old or isinstance(new, int | float) and isinstance(old, int | float) and new == old
 
 
 class HDFEModel(Saved, GLM, Generic[Results]):
@@ -48,6 +56,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
     results_class: ClassVar[type[HDFEResults]] = HDFEResults
     default_small_sample: ClassVar[SmallSample] = "ppmlhdfe"
     default_use_t: ClassVar[bool] = False
+    #: Whether the class alone says what the family is.
+    implies_family: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -77,6 +87,7 @@ class HDFEModel(Saved, GLM, Generic[Results]):
                 endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras, max_design_size)
             )
             problem = Problem.of(variables, estimator, missing)
+        self._built = False
         #: The frozen record of which every member is a function. It is not part of the stable interface.
         self.problem = problem
         self._profile: Profile | None = None
@@ -89,14 +100,27 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         self.data = model_data(sample)
         self.endog: Any = self.data.endog
         self.nobs, self.k_constant = sample.nobs, self.data.k_constant
-        given, ones = ({}, None) if rows is None else (rows.extras, np.broadcast_to(1.0, sample.nobs))
+        given = {} if rows is None else {name: read_only(values) for name, values in rows.extras.items()}
+        ones = None if rows is None else np.broadcast_to(1.0, sample.nobs)
         self.offset = given.get("offset")
-        self.exposure = np.log(given["exposure"]) if "exposure" in given else None
+        self.exposure = read_only(np.log(given["exposure"])) if "exposure" in given else None
         self.freq_weights, self.var_weights = given.get("freq_weights", ones), given.get("var_weights", ones)
-        self.iweights = ones if rows is None or rows.source.weights is None else rows.source.weights
+        self.iweights = ones if rows is None or rows.source.weights is None else read_only(rows.source.weights)
         self.n_trials = ones
         if sample.spec.formula is not None:
             self.formula = sample.spec.formula
+        self._built = True
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _FIXED and vars(self).get("_built") and not _is_same(value, getattr(self, name)):
+            raise HDFEError(
+                f"model.{name} cannot be replaced, because the rows and regressors that can be estimated were chosen "
+                "when the model was built. Build a new model."
+            )
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._sample.describe()}>"
 
     def initialize(self) -> None:
         """Count the observations, and forget the degrees of freedom of an earlier record."""
@@ -125,6 +149,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
     @property
     def exog(self) -> Array | None:
         """The estimated regressors as a dense array, which is built when it is first asked for. No fit needs it."""
+        spec = self._sample.spec
+        check_reader_of_exog(self._sample, self.implies_family and not (spec.extras or spec.clusters))
         return self.data.exog
 
     @exog.setter

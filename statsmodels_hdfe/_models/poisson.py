@@ -75,6 +75,7 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
     """
 
     results_class = PoissonHDFEResults
+    implies_family = True
 
     def __init__(
         self,

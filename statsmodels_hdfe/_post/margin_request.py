@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -114,7 +114,7 @@ def _fixed_values(atexog: AtExog | None, names: Sequence[Name], kept: Sequence[i
             raise HDFEError(f"atexog[{key!r}] must be a number. To set a category's level, pass variables=.") from error
         if value.shape not in ((), (rows,)) or not np.isfinite(value).all():
             raise HDFEError(f"atexog[{key!r}] must be one finite number, or one for each of the {rows:,} rows used.")
-        values[places[key] if key in places else kept[key]] = value
+        values[places[key] if key in places else kept[cast(int, key)]] = value
     return values
 
 

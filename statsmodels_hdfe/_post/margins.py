@@ -9,12 +9,13 @@ import pandas as pd
 from scipy import stats
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
+from .._estimation.sample import listed
 from .._inference.inference import Estimates
 from .._saved import Saved
 from .._typing import Array
-from ..exceptions import NotKeptError
+from ..exceptions import NotKeptError, counted
 from ..settings import check_fraction
-from .render import Summary, coefficient_table, two_column_table
+from .render import Summary, brief, coefficient_table, two_column_table
 
 if TYPE_CHECKING:
     from .._results.results import HDFEResults
@@ -50,6 +51,13 @@ class Margins(Saved, DiscreteMargins):
     def __init__(self, results: HDFEResults, options: dict[str, str], record: Estimates) -> None:
         self.results, self.margeff_options, self.record = results, options, record
         self.names, self.margeff = record.names, record.values
+
+    def __repr__(self) -> str:
+        method, at = _NAMES[self.margeff_options["method"]], self.margeff_options["at"]
+        title = f"Margins of {self.results.model.endog_names}: {method}, at={at!r}"
+        if self.record.covariance is None:
+            return f"<{title}; {listed(self.names)} on {counted(len(self.margeff), 'row')}>"
+        return brief(title, {method: self.margeff, "std err": self.margeff_se, "p": self.pvalues}, self.names)
 
     @property
     def margeff_cov(self) -> Array:

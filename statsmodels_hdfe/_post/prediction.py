@@ -26,6 +26,7 @@ from ..settings import check_fraction
 from . import effects
 from .new_rows import NewRows, Where, offset_values, read_rows
 from .prediction_variance import variances
+from .render import brief
 
 
 @dataclass(frozen=True)
@@ -183,6 +184,10 @@ class Prediction(Saved):
             1.0 if loss is None else np.abs(loss.mean_derivatives(value)[0])
         )
         self.var_pred = self.var_pred_mean = self.se**2
+
+    def __repr__(self) -> str:
+        title = f"Prediction: {counted(len(self.predicted), 'value')}"
+        return brief(title, {"predicted": self.predicted, "std err": self.se}, self.row_labels)
 
     def conf_int(self, method: Literal["endpoint", "delta"] = "endpoint", alpha: float = 0.05) -> Array:
         """Confidence intervals.

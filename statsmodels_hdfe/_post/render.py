@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import itertools
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,15 @@ from statsmodels.iolib.table import SimpleTable
 
 from .._arguments import FloatFormat, Name
 from .._saved import Saved
+from .._typing import Array
 from ..exceptions import HDFEError
 
 #: The width of statsmodels' own summaries.
 WIDTH = 78
 # From this size on, fixed decimals would overflow a column.
 _LARGE = 1e6
+# The most rows that are shown at the prompt.
+_BRIEF_ROWS = 20
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -52,6 +57,20 @@ def latex_table(rows: Sequence[Sequence[object]], header: bool, align: str | Non
     return "\n".join([rf"\begin{{tabular}}{{{align}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"])
 
 
+def csv_lines(rows: Iterable[Sequence[object]]) -> str:
+    """Rows as CSV. statsmodels quotes nothing, so a comma in a label or in 1,200 would start a new cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([str(cell).strip() for cell in row] for row in rows)
+    return text.getvalue().removesuffix("\n")
+
+
+def brief(title: str, columns: Mapping[str, Array], labels: pd.Index | Sequence[Name] | None) -> str:
+    """What an object shows at the prompt: a title, and the first and last rows of its numbers."""
+    frame = pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, labels)
+    table = frame.to_string(max_rows=_BRIEF_ROWS, float_format=formatter(None))
+    return f"<{title}>\n{table}" if len(frame) else f"<{title}>"
+
+
 class Table(SimpleTable):
     """A table of strings, at least as wide as statsmodels' summaries."""
 
@@ -77,6 +96,10 @@ class Table(SimpleTable):
     # A list cannot be copied by its attributes, so a copy is made as a file is.
     __getstate__, __reduce_ex__ = Saved.__getstate__, Saved.__reduce_ex__
 
+    def as_csv(self, **_: object) -> str:
+        """The table as CSV."""
+        return csv_lines([*[[self.title]] * bool(self.title), *self.cells])
+
     def as_html(self, **_: object) -> str:
         """The table as HTML."""
         return html_table(self.cells, self.header, self.title)
@@ -100,6 +123,11 @@ class Summary(Saved, summary.Summary):
 
     def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
         self.tables, self.extra_txt = tables, "\n".join(notes) or None
+
+    def as_csv(self) -> str:
+        """The summary as CSV, with each line of its notes in one cell."""
+        notes = ["", csv_lines([line] for line in self.extra_txt.splitlines())] if self.extra_txt else []
+        return "\n".join([*(table.as_csv() for table in self.tables), *notes])
 
     def as_html(self) -> str:
         """The summary as HTML."""

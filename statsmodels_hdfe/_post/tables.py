@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -236,8 +237,12 @@ class MakeTablesAdapter(Saved):
         else:
             stats["pseudo_r2"] = results.prsquared
         vcov: dict[str, object] = {"vcov_type": results.cov_type, "clustervar": list(results.clusters) or None}
-        effects = "+".join(_effects(results)) or None
+        # maketables splits this text at every plus sign, and has no way to quote one.
+        effects = "+".join(re.sub(r" ?\+ ?", " plus ", str(name)).strip() for name in _effects(results)) or None
         return cls(table.rename_axis("Coefficient"), str(results.model.endog_names), effects, vcov, stats)
+
+    def __repr__(self) -> str:
+        return f"<MakeTablesAdapter of {self.__maketables_depvar__}, for maketables.ETable>"
 
     def __maketables_stat__(self, key: str) -> object:
         return self.stats.get(key)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -11,10 +11,12 @@ import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
-from .._estimation.sample import Sample
+from .._arguments import Name
+from .._data.specification import Specification
 from .._kernels.vectors import reciprocal
 from .._typing import Array
 from ..exceptions import HDFEError
@@ -86,12 +88,14 @@ def joint_pvalue(results: HDFEResults, statistic: float) -> float:
     return float(stats.chi2.sf(statistic, results.wald_df))
 
 
-def _terms(sample: Sample) -> dict[str, Array]:
-    """For each term that has estimated slopes, the matrix that picks them."""
-    spec, places = sample.spec, {j: place for place, j in enumerate(sample.selection.kept)}
-    spans = spec.encoder.spans if spec.encoder else {str(name): range(j, j + 1) for j, name in enumerate(spec.names)}
-    chosen = {term: [places[j] for j in span if j in places] for term, span in spans.items()}
-    identity = np.eye(len(places))
+def term_matrices(spec: Specification, names: Sequence[Name]) -> dict[str, Array]:
+    """For each term with parameters among ``names``, the matrix that picks them. Any other is a term of its own."""
+    places, spans = {name: place for place, name in enumerate(names)}, spec.encoder.spans if spec.encoder else {}
+    chosen = {
+        term: [places.pop(spec.names[j]) for j in span if spec.names[j] in places] for term, span in spans.items()
+    }
+    chosen |= {str(name): [place] for name, place in places.items()}
+    identity = np.eye(len(names))
     return {term: identity[own] for term, own in chosen.items() if own}
 
 
@@ -114,18 +118,31 @@ def wald_test_terms(
     >>> results.wald_test_terms().table.df_constraint.to_dict()
     {'C(era)': 2, 'np.log(value)': 1}
     """
-    terms = _terms(self.record.sample)
+    terms = term_matrices(self.record.sample.spec, self.record.sample.names)
+    return term_tests(self, terms, skip_single, extra_constraints, combine_terms, scalar)
+
+
+def term_tests(
+    results: LikelihoodModelResults,
+    terms: Mapping[str, Array],
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Constraints]] | None,
+    combine_terms: Sequence[str] | None,
+    scalar: bool,
+) -> WaldTestResults:
+    """The table of ``wald_test_terms``, given the matrix that picks each term's parameters."""
     tests: list[tuple[str, Constraints]] = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
     for text in combine_terms or ():
         if not any(text in name for name in terms):
             raise HDFEError(f"combine_terms names {text!r}, which is in none of {list(terms)}.")
         tests.append((text, np.vstack([matrix for name, matrix in terms.items() if text in name])))
     tests += extra_constraints or ()
-    found = [self.wald_test(constraint, scalar=scalar) for _, constraint in tests]
-    rows = [[t.statistic, t.pvalue, *([int(t.df_num), t.df_denom] if self.use_t else [int(t.df_denom)])] for t in found]
-    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+    found = [results.wald_test(constraint, scalar=scalar) for _, constraint in tests]
+    use_t = results.use_t
+    rows = [[t.statistic, t.pvalue, *([int(t.df_num), t.df_denom] if use_t else [int(t.df_denom)])] for t in found]
+    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * use_t]
     table = pd.DataFrame(rows, [name for name, _ in tests], columns)
-    return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+    return WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 
 def t_test_pairwise(
@@ -148,10 +165,24 @@ def t_test_pairwise(
     {'1.0-0.0': 0.32, '2.0-0.0': 0.6, '2.0-1.0': 0.28}
     """
     sample = self.record.sample
-    if sample.spec.encoder is None:
+    return pairwise_tests(self, sample.spec, sample.names, term_name, method, alpha, factor_labels)
+
+
+def pairwise_tests(
+    results: LikelihoodModelResults,
+    spec: Specification,
+    parameters: Sequence[Name],
+    term_name: str,
+    method: str | Sequence[str],
+    alpha: float,
+    factor_labels: Sequence[str] | None,
+) -> MultiCompResult:
+    """The result of ``t_test_pairwise``, given the names of the parameters."""
+    if spec.encoder is None:
         raise HDFEError("t_test_pairwise needs a model made by from_formula. Use t_test.")
-    levels, coding = sample.spec.encoder.coding(term_name)
-    picks, labels = _terms(sample).get(term_name, ()), list(levels if factor_labels is None else factor_labels)
+    levels, coding = spec.encoder.coding(term_name)
+    picks = term_matrices(spec, parameters).get(term_name, ())
+    labels = list(levels if factor_labels is None else factor_labels)
     if len(picks) != coding.shape[1]:
         raise HDFEError(f"Some columns of {term_name!r} were omitted, so not all pairs can be compared. Use t_test.")
     if len(labels) != len(levels):
@@ -159,7 +190,7 @@ def t_test_pairwise(
     pairs = list(itertools.combinations(range(len(levels)), 2))
     contrasts = np.array([coding[b] - coding[a] for a, b in pairs]) @ picks
     names = [f"{labels[b]}-{labels[a]}" for a, b in pairs]
-    frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+    frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=names)
     return MultiCompResult(
         result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names, term_encoding_matrix=coding
     )

@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
-from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 
 from .._arguments import Name, Table, Vector
 from .._data.complete import REASONS, USED
@@ -20,12 +20,15 @@ from .._estimation.solution import demeaned_regressors
 from .._inference.inference import Inference, infer
 from .._inference.registry import CovType, parse_request
 from .._post import effects
+from .._post.render import brief
 from .._post.retention import without_rows
 from .._saved import Saved
 from .._solver.newton import Iteration
 from .._typing import Array
-from ..exceptions import HDFEError, NotKeptError
+from ..exceptions import NotKeptError
 from . import hypotheses, output, postestimation
+from .measures import MeasuresOfFit
+from .reset import reset
 from .separation import Findings, SeparationResults
 from .unsupported import unsupported
 
@@ -37,7 +40,7 @@ Results = TypeVar("Results", bound="HDFEResults")
 _REMOVED = "They were removed by remove_data(); fit again, with FitControl(keep_data=True)."
 
 
-class HDFEResults(Saved, GLMResults):
+class HDFEResults(Saved, MeasuresOfFit):
     """A fit with absorbed effects. Every number is that of the model with explicit dummies.
 
     Attributes
@@ -108,6 +111,11 @@ class HDFEResults(Saved, GLMResults):
         }
         self._separation: SeparationResults | None = None
 
+    def __repr__(self) -> str:
+        notes = f"{self.cov_type} errors" + ("" if self.converged else "; NOT CONVERGED")
+        title = f"{type(self).__name__}: {self.record.sample.describe()}; {notes}"
+        return brief(title, {"coef": self.params, "std err": self.bse, "p": self.pvalues}, self.model.exog_names)
+
     # The longer methods stand in a module for each topic.
     predict = postestimation.predict
     get_prediction = postestimation.get_prediction
@@ -119,6 +127,7 @@ class HDFEResults(Saved, GLMResults):
     wald_test = hypotheses.wald_test
     wald_test_terms = hypotheses.wald_test_terms
     t_test_pairwise = hypotheses.t_test_pairwise
+    reset = reset
 
     summary = output.summary
     summary2 = output.summary2
@@ -352,107 +361,6 @@ class HDFEResults(Saved, GLMResults):
         labels = effects.row_components([effect.codes for effect in rows.source.effects], self.nobs)
         return rows.label(labels, rows.used, "component")
 
-    # Measures of fit.
-
-    @property
-    def pearson_chi2(self) -> float:
-        """The sum of squared Pearson residuals."""
-        return statistics.pearson_chi2(self.record)
-
-    @property
-    def deviance(self) -> float:
-        """The deviance."""
-        return statistics.deviance(self.record)
-
-    @property
-    def negative_share(self) -> float:
-        """The share of observations that lie below their fitted value."""
-        return statistics.negative_share(self.record)
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood. A linear model's is at the maximum-likelihood scale, as in statsmodels."""
-        return statistics.log_likelihood(self.record)
-
-    def llf_scaled(self, scale: float | None = None) -> float:
-        """The log-likelihood at this scale; by default :attr:`llf`.
-
-        Examples
-        --------
-        >>> import statsmodels.api as sm
-        >>> import statsmodels_hdfe.formula.api as smh
-        >>> data = sm.datasets.grunfeld.load_pandas().data
-        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
-        >>> results.llf_scaled() == results.llf
-        True
-        """
-        return statistics.log_likelihood(self.record, scale)
-
-    @property
-    def null(self) -> Array:
-        """The fitted means of the model with only a constant and the offset."""
-        return statistics.null_means(self.record)
-
-    @property
-    def llnull(self) -> float:
-        """The log-likelihood of the model with only a constant and the offset."""
-        return statistics.null_log_likelihood(self.record)
-
-    @property
-    def null_deviance(self) -> float:
-        """The deviance of the model with only a constant and the offset."""
-        return statistics.null_deviance(self.record)
-
-    @property
-    def prsquared(self) -> float:
-        """McFadden's pseudo R², which ppmlhdfe reports."""
-        return self.pseudo_rsquared("mcf")
-
-    def pseudo_rsquared(self, kind: Literal["cs", "mcf"] = "cs") -> float:
-        """Cox and Snell's pseudo R², 1 - exp(2 (llnull - llf) / N), or McFadden's, 1 - llf / llnull.
-
-        Examples
-        --------
-        >>> import statsmodels.api as sm
-        >>> import statsmodels_hdfe.formula.api as smh
-        >>> data = sm.datasets.grunfeld.load_pandas().data
-        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
-        >>> print(f"{results.pseudo_rsquared('mcf'):.3f}")
-        0.957
-        """
-        if kind.lower().startswith("mcf"):
-            return 1 - self.llf / self.llnull
-        if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
-            return -float(np.expm1((self.llnull - self.llf) * 2 / self.model.wnobs))
-        raise HDFEError(f"kind must be 'cs' or 'mcf'; got {kind!r}.")
-
-    def info_criteria(
-        self, crit: Literal["aic", "bic", "qaic"], scale: float | None = None, dk_params: int = 0
-    ) -> float:
-        """``"aic"``, ``"bic"``, or ``"qaic"`` at ``scale``, counting the effects and ``dk_params`` more parameters.
-
-        Examples
-        --------
-        >>> import statsmodels.api as sm
-        >>> import statsmodels_hdfe.formula.api as smh
-        >>> data = sm.datasets.grunfeld.load_pandas().data
-        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
-        >>> print(f"{results.info_criteria('aic'):.1f}")
-        2130.3
-        """
-        if crit.lower() not in ("aic", "bic", "qaic") or (scale is None) == (crit.lower() == "qaic"):
-            raise HDFEError(f"crit must be 'aic' or 'bic', or 'qaic' with a scale; got {crit!r} and scale={scale!r}.")
-        return super().info_criteria(crit, scale, dk_params + (self.record.estimator.dispersion is not None))
-
-    @property
-    def bic(self) -> float:
-        """The Bayes information criterion, from the log-likelihood."""
-        return self.info_criteria("bic")
-
-    def measures_of_fit(self) -> dict[str, str]:
-        """The lines of the summary that differ between families, by label."""
-        return {"Pseudo R-squ. (McF.):": f"{self.prsquared:.4f}"}
-
 
 def _lent(model: HDFEModel[Any]) -> HDFEModel[Any]:
     """The model as the constructor of GLMResults needs it.
@@ -462,7 +370,7 @@ def _lent(model: HDFEModel[Any]) -> HDFEModel[Any]:
     lent = copy.copy(model)
     lent.df_model = lent.df_resid = np.nan
     if model.endog is None:
-        lent.endog = lent.n_trials = np.broadcast_to(np.nan, model.nobs)
+        vars(lent).update(dict.fromkeys(("endog", "n_trials"), np.broadcast_to(np.nan, model.nobs)))
     return lent
 
 
@@ -472,6 +380,9 @@ class HDFEResultsWrapper(Saved, GLMResultsWrapper):
     _wrap_attrs = wrapper.union_dicts(
         GLMResultsWrapper._wrap_attrs, {"resid_anscombe_scaled": "rows", "resid_anscombe_unscaled": "rows"}
     )
+
+    def __repr__(self) -> str:
+        return repr(self._results)
 
     @property
     def unwrapped(self) -> HDFEResults:

@@ -20,7 +20,7 @@ from .._sample.prepare import Screening
 from .._sample.workspace import Tolerance
 from .._saved import Saved
 from .._typing import Array
-from ..exceptions import HDFEError
+from ..exceptions import HDFEError, counted
 
 # The certificate is of the order of 1, so a sum of squares about its mean below this says that it is constant.
 _CONSTANT = 1e-20
@@ -74,6 +74,13 @@ class SeparationResults(Saved):
         self.relu_log = pd.DataFrame(
             log, pd.RangeIndex(1, len(log) + 1, name="iteration"), ["positive", "negative", "least", "squares"]
         )
+
+    def __repr__(self) -> str:
+        if not self.methods:
+            return "<SeparationResults: not checked>"
+        rows, verdict = self.record.rows, "" if self.decided else "; undecided"
+        found = f"{(rows.status == SEPARATED).sum():,} of {counted(len(rows.screened), 'row')} separated"
+        return f"<SeparationResults: {found}; methods: {listed(self.methods)}{verdict}>"
 
     @property
     def separated(self) -> Vector:

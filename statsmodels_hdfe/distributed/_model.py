@@ -209,7 +209,7 @@ class DistributedPoisson:
         for name, value in (*extras.items(), ("absorb", absorb)):
             if value is not None and not is_text(value):
                 raise _refuse(f"{name} as values", "Make it a column, and pass its name.")
-        self.formula, self.data, self._parts = formula, data, split(formula)
+        self._formula, self.data, self._parts = formula, data, split(formula)
         self._frame, env = Frame(data._meta), environment(eval_env)
         left, factors = Factor(self._parts.outcome, self._frame, env), self._parts.factors(self._frame, env)
         effects = self._frame.terms(split_columns(absorb or []), self._parts.effects)
@@ -228,6 +228,14 @@ class DistributedPoisson:
             Recipe(spec, left, factors, effects, [], extras, missing),
             (drop_cols, max_design_size),
         )
+
+    @property
+    def formula(self) -> str:
+        """The formula. It was read when the model was built, so it cannot be replaced."""
+        return self._formula
+
+    def __repr__(self) -> str:
+        return f"<DistributedPoisson: {self.formula}; {counted(self.data.npartitions, 'partition')}>"
 
     def _clusters(self, request: CovarianceRequest) -> list[Term]:
         if not request.DISTRIBUTED:

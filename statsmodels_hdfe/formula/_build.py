@@ -239,5 +239,6 @@ def from_formula(
     if not (variables.x or variables.codes):
         raise FormulaError(f"{formula!r} has neither regressors nor effects. Add one, or an intercept.")
     announce(Design(encoder, terms, codings, values, variables.codes).review(parts.nested), FormulaWarning)
-    frame.detach(name for code, f in factors.items() if not isinstance(values[code], SparseColumn) for name in f.inputs)
+    thin = {f.inputs[0]: own for code, f in factors.items() if f.bare and isinstance(own := values[code], SparseColumn)}
+    frame.detach((name for factor in factors.values() for name in factor.inputs), thin)
     return variables

@@ -152,8 +152,11 @@ class FormulaEncoder:
         values = {}
         for code in codes:
             factor = self.factors[code]
-            _check_rowwise(factor, changed)
-            values[code] = factor.evaluate(frame, factor.levels is not None, compress).value
+            value = None if any(name in changed for name in factor.inputs) else factor.on_same_values(frame)
+            if value is None:
+                _check_rowwise(factor, changed)
+                value = factor.evaluate(frame, factor.levels is not None, compress).value
+            values[code] = value
         return values
 
     def columns(self, frame: Frame, compress: bool = True) -> dict[int, Column]:
@@ -170,11 +173,9 @@ class FormulaEncoder:
                 if isinstance(part, SparseContrast):
                     pairs.setdefault(code, []).extend((place, level) for level in part.levels)
         return {
-            code: sparse.csr_array(
-                (np.ones(len(own)), tuple(np.array(own).T)), (len(wanted), np.size(self.factors[code].levels))
-            )
+            code: sparse.csr_array((np.ones(len(own)), tuple(np.array(own).T)), (len(wanted), len(levels)))
             for code, own in pairs.items()
-            if own
+            if own and (levels := self.factors[code].levels) is not None
         }
 
     def builder(self, wanted: Sequence[int], changed: Collection[str]) -> Callable[[Frame], dict[int, Column]]:
@@ -186,13 +187,14 @@ class FormulaEncoder:
         codes, needed = {code for j in wanted for code, _ in self.products[j]}, self._needed_levels(wanted)
 
         def build(frame: Frame) -> dict[int, Column]:
-            values, nonzero = self._values(frame, codes, changed, len(wanted) >= SPARSE_FROM), np.ones(len(wanted), bool)
+            values = self._values(frame, codes, changed, len(wanted) >= SPARSE_FROM)
+            nonzero = np.ones(len(wanted), bool)
             for code, levels in needed.items():
                 value = values[code]
                 own = positions(self.factors[code].levels, value) if isinstance(value, Labels) else None
                 if own is not None and own.min(initial=0) >= 0:  # A new level must show as NaN.
                     nonzero &= (np.diff(levels.indptr) == 0) | (levels @ np.bincount(own, None, levels.shape[1]) > 0)
-            chosen = [wanted[place] for place in np.flatnonzero(nonzero)]
+            chosen = [wanted[place] for place in np.flatnonzero(nonzero).tolist()]
             return dict(zip(chosen, self.assemble(values, len(frame), chosen)))
 
         return build
@@ -205,8 +207,11 @@ class FormulaEncoder:
         """The sum of the formula's ``offset(...)`` terms, or None if it has none."""
         total = None
         for factor in self.offsets:
-            _check_rowwise(factor)
-            values = np.asarray(factor.evaluate(frame, categorical=False).value)[0]
+            value = factor.on_same_values(frame)
+            if value is None:
+                _check_rowwise(factor)
+                value = factor.evaluate(frame, categorical=False).value
+            values = np.asarray(value)[0]
             total = values if total is None else total + values
         return total
 

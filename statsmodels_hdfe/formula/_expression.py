@@ -27,6 +27,8 @@ from ._names import KNOWN, Binding, called, names_in, read
 
 #: Columns by name, all on the same rows.
 Columns = dict[Any, pd.Series]
+#: Row labels from here on are none of a caller's.
+UNUSED_LABELS = 2**40
 _STATISTICS = {"min", "max", "mean", "median", "std", "var", "sum", "quantile", "percentile", "average", "ptp"}
 
 
@@ -174,7 +176,7 @@ class Expression:
         """
         index, matched = arithmetic.index, on_rows(value, arithmetic.index, arithmetic.fitting)
         with contextlib.suppress(HDFEError):
-            labels = pd.RangeIndex(2**40, 2**40 + len(index))
+            labels = pd.RangeIndex(UNUSED_LABELS, UNUSED_LABELS + len(index))
             relabelled = {name: column.set_axis(labels) for name, column in columns.items()}
             again = unbox(self.run(self.source, relabelled, Arithmetic(self.code, labels, False)))[0]
             followed = on_rows(again, labels, False)

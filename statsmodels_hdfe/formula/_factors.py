@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import ast
 import copy
+import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from .._solver.regressors import SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, counted
 from ._arithmetic import Arithmetic
-from ._expression import Columns, Expression
+from ._expression import UNUSED_LABELS, Columns, Expression
 from ._names import KNOWN, bind, called, is_column, is_single, lookup, read
 from ._operators import read_operators
 from ._products import Value
@@ -59,6 +60,15 @@ class Evaluated:
     notes: list[str] = field(default_factory=list)
 
 
+class Distinct(NamedTuple):
+    """The combinations of a factor's inputs that occur: their digest, a row for each, and each row's combination."""
+
+    digest: str
+    rows: Array
+    #: -1 where an input is missing.
+    places: Array
+
+
 @dataclass(init=False, eq=False)
 class Factor:
     """An expression, and the levels or the width that it had in the fit."""
@@ -70,6 +80,8 @@ class Factor:
     rowwise: bool = True
     #: Whether it holds statistics of the fit's data, such as ``year.min()``.
     frozen: bool = False
+    #: If it depends only on which values occur, as ``pd.cut(year, 3)`` does, the digest of those in the fit.
+    digest: str | None = None
     fitted: bool = False
     #: The columns of a numeric factor, and the levels of a categorical one.
     width: int = 1
@@ -124,8 +136,10 @@ class Factor:
 
     def to_plain(self) -> dict[str, Any]:
         """The attributes under their own names, and beside them those of :meth:`Expression.to_plain`."""
-        names = ("bare", "rowwise", "frozen", "fitted", "width", "levels", "ordered")
-        return self.expression.to_plain(self.rowwise) | {name: getattr(self, name) for name in names}
+        names = ("bare", "rowwise", "frozen", "digest", "fitted", "width", "levels", "ordered")
+        return self.expression.to_plain(self.rowwise or self.digest is not None) | {
+            name: getattr(self, name) for name in names
+        }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Factor:
@@ -141,6 +155,7 @@ class Factor:
         self.expression, self.bare = Expression.from_plain(plain), plain["bare"]
         self.rowwise, self.frozen, self.fitted = plain["rowwise"], plain.get("frozen", False), plain["fitted"]
         self.width, self.levels, self.ordered = plain["width"], plain["levels"], plain["ordered"]
+        self.digest = plain.get("digest")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Factor:
         """A copy is no saved file, so it loses none of the caller's objects."""
@@ -237,6 +252,29 @@ class Factor:
         ordered = isinstance(raw.dtype, pd.CategoricalDtype)
         return Evaluated(value, coding, ordered, self._undefined(value, absent, arithmetic), arithmetic.notes)
 
+    def _distinct(self, frame: Frame) -> Distinct:
+        present, places = np.flatnonzero(~self.absent(frame)), np.full(len(frame), -1)
+        inputs = pd.DataFrame({k: v.array for k, v in enumerate(self.expression.columns(frame, present).values())})
+        keys = pd.util.hash_pandas_object(inputs, index=False).to_numpy()
+        keys, first, places[present] = np.unique(keys, return_index=True, return_inverse=True)
+        return Distinct(hashlib.sha256(keys.astype("<u8").tobytes()).hexdigest(), present[first], places)
+
+    def _alone(self, frame: Frame, rows: Array) -> tuple[Any, Coding | None]:
+        """The expression on some rows under new labels, so that nothing from outside can be matched with them."""
+        labels = pd.RangeIndex(UNUSED_LABELS, UNUSED_LABELS + len(rows))
+        apart = Frame(pd.DataFrame({name: frame.column(name).array[rows] for name in self.inputs}, labels))
+        return self._values(apart, slice(None), Arithmetic(self.code, labels, False))
+
+    def on_same_values(self, frame: Frame) -> Value | None:
+        """The factor as in the fit, if it has a digest and the frame's inputs take the same set of values."""
+        if self.digest is None or (distinct := self._distinct(frame)).digest != self.digest:
+            return None
+        raw, coding = self._alone(frame, distinct.rows)
+        value, absent = self._convert(raw, coding, self.levels is not None, False), distinct.places < 0
+        if isinstance(value, Labels):
+            return Labels(np.where(absent, -1, value.codes[distinct.places]), value.levels)
+        return np.where(absent, np.nan, np.asarray(value)[:, distinct.places])
+
     def _undefined(self, value: Value, absent: Array, arithmetic: Arithmetic) -> Array:
         """The rows that the expression made missing, unless it was written to."""
         missing = missing_rows(value)
@@ -259,7 +297,10 @@ class Factor:
             self.rowwise = self.is_plainly_rowwise() or self._same_apart(frame, found.value)
 
     def _same_apart(self, frame: Frame, value: Value) -> bool:
-        """Whether rows keep their values without the others: a spread of rows together, and the extreme ones alone."""
+        """Whether rows keep their values without the others: a spread of rows together, and the extreme ones alone.
+
+        If not, ``digest`` is set where one row for each combination of the inputs still gives the fit's values.
+        """
         for outside in self._own_objects():
             if isinstance(outside, pd.Series | pd.DataFrame) and outside.index.equals(frame.full):
                 return False  # It is matched by the labels of the fit's rows, which mean nothing in new data.
@@ -273,8 +314,9 @@ class Factor:
         numbers += [numeric(c, None) for c in map(frame.column, self.inputs) if c.dtype.kind in "iuf"]
         extremes = {rows[pick(v[rows])] for v in numbers for pick in (np.argmin, np.argmax) if len(rows)}
 
-        def same(some: Array) -> bool:
-            part = self._values(frame, some, Arithmetic(self.code, frame.index[some], False))[0]
+        def same(some: Array, relabel: bool) -> bool:
+            arithmetic = Arithmetic(self.code, frame.index[some], False)
+            part = (self._alone(frame, some) if relabel else self._values(frame, some, arithmetic))[0]
             if isinstance(whole, Labels):
                 return np.array_equal(match(whole.levels, [encode(part)]), whole.codes[some])
             part = np.atleast_2d(np.asarray(part, float).T)
@@ -282,15 +324,21 @@ class Factor:
                 return len(some) == 1
             return np.allclose(part, whole[:, some], 1e-9, 0, equal_nan=True)
 
-        def fails(some: Array, on_error: bool) -> bool:
+        def fails(some: Array, on_error: bool, relabel: bool = False) -> bool:
             try:
-                return not same(some)
+                return not same(some, relabel)
             except (ValueError, TypeError):
                 return on_error
 
         # A function that cannot take a single row shows nothing by that.
-        spread = rows[1 :: max(len(rows) // _ROWS_APART, 2)]
-        return not (fails(spread, True) or any(fails(np.array([row]), False) for row in extremes))
+        apart = not fails(rows[1 :: max(len(rows) // _ROWS_APART, 2)], True)
+        if apart and not any(fails(np.array([row]), False) for row in extremes):
+            return True
+        if apart or not _LEAVES_GAPS.search(self.code):  # Windows and groups depend on more than that.
+            distinct, table = self._distinct(frame), whole.codes if isinstance(whole, Labels) else whole
+            alike = np.array_equal(table[..., rows], table[..., distinct.rows[distinct.places[rows]]])
+            self.digest = distinct.digest if alike and not fails(distinct.rows, True, relabel=True) else None
+        return False
 
     def rounding(self, frame: Frame) -> float:
         """The root mean square error that inputs in single precision put in a numeric factor, relative to its own.

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.data import PandasData, handle_data
-from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
+from statsmodels.base.wrapper import ResultsWrapper
 
 from .._data.frame import Frame
 from .._data.specification import Specification
 from .._groups.model import GroupLikelihoodModel
-from .._groups.results import GroupFit, GroupLikelihoodResults
+from .._groups.results import GroupFit, GroupLikelihoodResults, GroupResultsWrapper
 from .._inference.lookup import Lookup
 from .._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
 from .._models.model import HDFEModel
@@ -69,12 +69,12 @@ def _read_results(results: HDFEResults, plain: Read) -> None:
         HDFEResults.__init__(results, model, fit, inference)
 
 
-def _write_wrapper(wrapper: HDFEResultsWrapper) -> Plain:
+def _write_wrapper(wrapper: HDFEResultsWrapper | GroupResultsWrapper) -> Plain:
     return {"results": wrapper.unwrapped}
 
 
-def _read_wrapper(wrapper: HDFEResultsWrapper, plain: Read) -> None:
-    GLMResultsWrapper.__init__(wrapper, plain["results"])
+def _read_wrapper(wrapper: HDFEResultsWrapper | GroupResultsWrapper, plain: Read) -> None:
+    ResultsWrapper.__init__(wrapper, plain["results"])
 
 
 def _write_margins(margins: Margins) -> Plain:
@@ -241,6 +241,7 @@ KINDS = {
     "DemeanResults": Kind(DemeanResults, _write_demeaned, _read_demeaned),
     "GroupLikelihoodModel": Kind(GroupLikelihoodModel, _write_group_model, _read_group_model),
     "GroupLikelihoodResults": Kind(GroupLikelihoodResults, _write_group_results, _read_group_results),
+    "GroupResultsWrapper": Kind(GroupResultsWrapper, _write_wrapper, _read_wrapper),
     "Table": Kind(Table, _write_table, make=_make_table),
     "Summary": Kind(Summary, _write_summary, _read_summary),
     "Summary2": Kind(Summary2, _write_summary2, _read_summary2),

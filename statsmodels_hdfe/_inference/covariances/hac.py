@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from ..._arguments import Groups, Values
 from ..._data.complete import MISSING
 from ..._estimation.estimator import Run
 from ..._estimation.sample import Counts, Sample
 from ..._typing import Array
-from ...exceptions import DataError, HDFEError, check_choice
+from ...exceptions import DataError, HDFEError, SizeError, check_choice
 from ...settings import check_count
 from ..clusters import Way
 from ..lookup import Lookup
@@ -29,6 +28,15 @@ Kernel: TypeAlias = str | Callable[[int], Array] | Array
 
 _LAGS = ("maxlags", "kernel", "weights_func", "time")
 _KERNEL_KEYS = ("kernel", "weights_func")
+# statsmodels' kernels, as functions of some lags and the last one, so that only the lags in the data need a weight.
+_KERNELS: dict[str, Callable[[Array, int], Array]] = {
+    "bartlett": lambda lags, last: 1 - lags / (last + 1),
+    "uniform": lambda lags, last: np.ones(len(lags)),
+}
+# The most weights that are built, 128 MB.
+_MOST_LAGS = 2**24
+# With up to this many distinct times, listing their differences is cheap, and spares the lags that no pair has.
+_FEW_TIMES = 2000
 
 
 def _places_in_unit(used: Lookup, complete: Lookup, groups: Groups) -> Array:
@@ -48,6 +56,14 @@ def _units_from_time(used: Lookup, complete: Lookup, time: Values) -> Way:
         complete, periods = used, used.time(time)
     units = np.cumsum(np.r_[False, np.diff(periods) <= 0])[used.mask[complete.mask]]
     return Way("units", int(units.max()) + 1, codes=units)
+
+
+def _lags_between(time: Array, last: int) -> Iterable[int]:
+    """The lags from 1 to ``last``, or if those are many, only the ones at which two rows lie."""
+    if last <= _FEW_TIMES or len(times := np.unique(time)) > _FEW_TIMES:
+        return range(1, last + 1)
+    lags = np.unique(times[:, None] - times)
+    return lags[(lags > 0) & (lags <= last)].tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,15 +133,22 @@ class HAC(CovarianceRequest):
             time = _places_in_unit(used, complete, self.groups)
         else:
             time = np.flatnonzero(used.mask[complete.mask])
-        weights = self._weights(len(time))
-        return replace(self, ways=tuple(ways), columns={"time": time}, groups=None, time=None, kernel=weights)
+        weights = self._weights(time)
+        kernel = self.kernel if isinstance(self.kernel, str) else weights
+        return replace(self, ways=tuple(ways), columns={"time": time}, groups=None, time=None, kernel=kernel)
 
-    def _weights(self, rows: int) -> Array:
+    def _weights(self, time: Array) -> Array:
         """The weight of each lag from 0. The default number of lags is statsmodels': 4 (rows / 100)^(2/9)."""
-        lags, kernel = int(4 * (rows / 100) ** (2 / 9)) if self.maxlags is None else self.maxlags, self.kernel
-        if not (callable(kernel) or isinstance(kernel, np.ndarray)):
-            check_choice("kernel", kernel, kernel_dict)
-            kernel = kernel_dict[kernel]
+        lags, kernel = int(4 * (len(time) / 100) ** (2 / 9)) if self.maxlags is None else self.maxlags, self.kernel
+        named = not (callable(kernel) or isinstance(kernel, np.ndarray))
+        needed = min(lags, int(np.ptp(time))) if named else lags
+        if needed > _MOST_LAGS:
+            raise SizeError(
+                f"maxlags={lags:,} needs more than {_MOST_LAGS:,} weights. Lower it, and count time in periods."
+            )
+        if named:
+            check_choice("kernel", kernel, _KERNELS)
+            return _KERNELS[str(kernel)](np.arange(needed + 1.0), lags)
         weights = np.asarray(kernel(lags) if callable(kernel) else kernel, float)
         if weights.shape != (lags + 1,):
             raise HDFEError(f"The kernel must return {lags + 1} weights, for lags 0 to {lags}; got {weights.shape}.")
@@ -141,13 +164,13 @@ class HAC(CovarianceRequest):
 
     def meat(self, scores: Scores, counts: Counts) -> Meat:
         time = self.columns["time"] - self.columns["time"].min()
-        weights = self._weights(len(time))
+        weights = self._weights(time)
         unit = np.asarray(self.ways[0].codes, np.int64) if self.ways else np.zeros(len(time), np.int64)
         # Cells of unit and time are numbered so that no lag reaches from one unit into the next.
         span = int(time.max()) + len(weights)
         cells, sums = scores.by_cell(unit * span + time, (int(unit.max()) + 1) * span)
         matrix = weights[0] * sums @ sums.T
-        for lag in range(1, min(len(weights), int(time.max()) + 1)):
+        for lag in _lags_between(time, min(len(weights) - 1, int(time.max()))):
             later = np.minimum(np.searchsorted(cells, cells + lag), len(cells) - 1)
             paired = cells[later] == cells + lag
             product = sums[:, paired] @ sums[:, later[paired]].T
