@@ -369,3 +369,33 @@ def test_collinear_up_to_single_precision(data, sound, redundant):
     results = fit(data, f"y ~ {sound} + {redundant} | id + year")
     assert results.omitted == {redundant: "collinear"}
     close(results.params, fit(data, f"y ~ {sound} | id + year").params, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("log(z, 10)", "another base"),
+        ("np.log(z, base=2)", "another base"),
+        ("np.exp(x, z)", "takes 1 argument"),
+        ("I(union == TRUE)", "Write True"),
+        ("I(adopt == NA)", r"isna\(\)"),
+        ("C(sector, ref='mill')", "Treatment"),
+        ("max(x, 0)", "np.maximum"),
+        ("I(year > 2004 and treat == 1)", r"\(a\) & \(b\)"),
+        ("I(2003 < year < 2006)", "between"),
+        ("I(age %% 2)", "remainder"),
+        ("1 | id | x ~ z", "instruments"),
+    ],
+)
+def test_more_habits_from_r(data, right, message):
+    with pytest.raises(hdfe.FormulaError, match=message):
+        fit(data, f"y ~ {right}")
+
+
+def test_factor_among_the_effects(data):
+    same_fit(fit(data, "y ~ x | factor(id) | factor(id)"), fit(data, "y ~ x | id | id"))
+
+
+def test_the_outcome_as_a_regressor(data):
+    with pytest.warns(hdfe.FormulaWarning, match="outcome 'y' is among the regressors"):
+        fit(data, "y ~ x + y | id")

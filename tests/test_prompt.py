@@ -159,3 +159,12 @@ def test_more_lags_than_periods(data):
     close(errors(maxlags=50), errors(maxlags=50, kernel=lambda lags: 1 - np.arange(lags + 1) / (lags + 1)))
     with pytest.raises(hdfe.SizeError, match="maxlags"):
         errors(maxlags=10**9, kernel=lambda lags: np.ones(lags + 1))
+
+
+def test_other_tools_covariance_types(data):
+    model = smh.poisson(FORMULA, data)
+    for given, ours in (("iid", "nonrobust"), ("hetero", "robust"), ({"CRV1": "a"}, "cluster"), ("~a", "cluster")):
+        with pytest.raises(hdfe.HDFEError, match=f"rite '{ours}'"):
+            model.fit(cov_type=given)
+    with pytest.raises(hdfe.HDFEError, match="by keyword"):
+        model.fit("cluster")

@@ -76,7 +76,7 @@ class _Parser:
         if not re.match(r"[^\W\d]", token) or depth > _DEPTH:
             self.fail("a column name")
         self.tokens.pop()
-        if token in ("C", "Q") and self.accept("("):
+        if token in ("C", "factor", "Q") and self.accept("("):
             token = self.quoted() if token == "Q" else self.name(depth + 1)
             self.expect(")")
         return token

@@ -161,7 +161,12 @@ class Sample:
         names = self.names
         if isinstance(given, pd.Series) and set(given.index) == set(names):
             given = given[names]
-        values = np.array(given, dtype=float, ndmin=1)
+        try:
+            values = np.array(given, dtype=float, ndmin=1)
+        except (TypeError, ValueError) as error:
+            raise HDFEError(
+                f"{argument} must hold numbers; got {given!r:.60}. Pass other options by keyword."
+            ) from error
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise HDFEError(f"{argument} must hold a finite number for each of {names}; got the shape {values.shape}.")
         return values

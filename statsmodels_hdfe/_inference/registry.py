@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
@@ -29,6 +30,14 @@ CovType: TypeAlias = (
     | str
 )
 
+# What other tools call the types.
+_FOREIGN_TYPES = {
+    "^(iid|standard|unadjusted|oim|classical)$": "Write 'nonrobust'.",
+    "^(hetero|white)": "Write 'robust'.",
+    "^~|crv1|twoway": "For clusters write 'cluster', with cov_kwds={'groups': 'a + b'}.",
+    "^(nw|newey.west)$": "Write 'hac-panel', or 'HAC' for one series.",
+    "^(dk|driscoll.kraay)$": "Write 'hac-groupsum'.",
+}
 # What other tools call the keys of ``cov_kwds``.
 _FOREIGN_KEYS = {"cluster": "groups", "clusters": "groups", "crv1": "groups", "ssc": "small_sample", "lag": "maxlags"}
 
@@ -42,7 +51,9 @@ def _spelled(cov_type: str) -> str:
     names = {name.lower(): name for name in _classes()} | {k: v for kind in TYPES for k, v in kind.ALIASES.items()}
     if str(cov_type).lower() not in names:
         known = _classes()
-        raise HDFEError(f"cov_type must be one of {', '.join(known)}; got {cov_type!r}.{suggest(cov_type, known)}")
+        advice = next((f" {v}" for k, v in _FOREIGN_TYPES.items() if re.search(k, str(cov_type).lower())), None)
+        advice = advice or suggest(cov_type, known)
+        raise HDFEError(f"cov_type must be one of {', '.join(known)}; got {cov_type!r}.{advice}")
     return names[str(cov_type).lower()]
 
 

@@ -175,6 +175,8 @@ def _read_factors(
     found = {code: _evaluate(f, frame, seen, None, len(factors) >= SPARSE_FROM) for code, f in factors.items()}
     evaluated = fixed | found
     announce([*parts.notes, *(note for f in every for note in (*f.notes, *evaluated[f.code].notes))], FormulaWarning)
+    if (left.code,) in parts.terms(False):
+        warn(f"The outcome {left.code!r} is among the regressors too. Leave it out there.", FormulaWarning)
     announce(_lost_rows(variables, evaluated, parts.terms(False)), DataWarning)
     variables.y = one_column(left, fixed[left.code])
     if offsets:

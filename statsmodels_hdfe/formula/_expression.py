@@ -23,6 +23,7 @@ from .._data.tables import EXACT_INTEGERS, holds_numbers, numeric, to_pandas
 from .._typing import Array
 from ..exceptions import FormulaError, HDFEError
 from ._arithmetic import Arithmetic, on_rows
+from ._foreign import advice_on_failure
 from ._names import KNOWN, Binding, called, names_in, read
 
 #: Columns by name, all on the same rows.
@@ -157,6 +158,10 @@ class Expression:
         try:
             return arithmetic.run(source, KNOWN | self.captured | self.transforms | direct | {"Q": columns.__getitem__})
         except Exception as error:
+            advice = advice_on_failure(self.code)
+            mistyped = "truth value" in str(error) or "unexpected keyword" in str(error)
+            if advice and mistyped:
+                raise FormulaError(f"Cannot evaluate {self.code!r}. {advice}") from error
             for name, column in columns.items() if isinstance(error, TypeError | AttributeError) else ():
                 numeric(column, name)  # Text is the usual cause.
             raise FormulaError(f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}") from error

@@ -31,6 +31,7 @@ _TEXT = {
     r"\)\s*\^": "Write (a + b)**2 for all pairs of interactions, or I((a + b)**2) for a square.",
     r"\bas\.(factor|character)": "Write C(a) for categories.",
     r"\bas\.\w|\bis\.na": "Write a.astype(float) to convert, and a.isna() to find missing values.",
+    "% ?%": "Write a % b for the remainder.",
     "%in%": "Write a.isin([...]).",
     "&&": "Write (a) & (b).",
     r"!(?!=)": "Write ~a for the opposite of a Boolean, or a == 0.",
@@ -39,6 +40,30 @@ _TEXT = {
     r"[-+*/]\s*\d|\d\s*[*/]|\*\*": "Arithmetic goes inside I(...), as in I(x / 100).",
     r"\w\s+\w": "Join terms by +, and write Q('a name') for a name with spaces.",
 }
+_CONSTANTS = {
+    "TRUE": "Write True.",
+    "FALSE": "Write False.",
+    "Inf": "Write np.inf.",
+    **dict.fromkeys(("NA", "NaN", "NULL"), "Write a.isna() to find missing values, and np.nan to make one."),
+}
+# Code that is valid Python, but fails on columns.
+_FAILURES = {
+    r"\b(C|factor)\(.*\b(ref|base|reference)\s*=": "Write C(f, Treatment(level)) to choose the reference.",
+    r"(?<![\w.])(max|min)\([^()]*,": "Write np.maximum(a, b) or np.minimum(a, b) to compare row by row.",
+    r"\b(and|or|not)\b": "Write (a) & (b), (a) | (b) and ~(a) for conditions on columns.",
+    r"\bif\b.*\belse\b": "Write np.where(condition, a, b).",
+    r"[<>]=?[^()&|,<>]+[<>]": "Write (a < x) & (x < b), or x.between(a, b).",
+}
+
+
+def advice_on_constant(name: str) -> str | None:
+    """What to write for a constant of R."""
+    return _CONSTANTS.get(name)
+
+
+def advice_on_failure(code: str) -> str | None:
+    """What to write for code that has raised."""
+    return next((advice for pattern, advice in _FAILURES.items() if re.search(pattern, code)), None)
 
 
 def advice_on_text(text: str) -> str:

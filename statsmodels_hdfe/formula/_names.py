@@ -16,8 +16,8 @@ import patsy
 import patsy.builtins
 
 from .._data.frame import Frame
-from ..exceptions import FormulaError, suggest
-from ._foreign import advice_on_function, advice_on_prefix, advice_on_text
+from ..exceptions import FormulaError, counted, suggest
+from ._foreign import advice_on_constant, advice_on_function, advice_on_prefix, advice_on_text
 
 
 def offset(values: Any) -> Any:
@@ -147,6 +147,8 @@ class _Binder(ast.NodeTransformer):
         elif node.id in self.namespace and node.id not in self.local:
             self.captured[node.id] = self.namespace[node.id]
         elif not (node.id in self.local or node.id in KNOWN or hasattr(builtins, node.id)):
+            if advice := advice_on_constant(node.id):
+                raise FormulaError(f"{node.id} in {self.code!r} is no column of the data, but R's constant. {advice}")
             self.frame.column(self._typed(node))  # Raises, with the likely cause.
         return node
 
@@ -171,9 +173,19 @@ class _Binder(ast.NodeTransformer):
             node.func.value = self.visit(node.func.value)
         else:
             node.func = self.visit(node.func)
+        self._check_arguments(node)
         node.args = [self.visit(arg) for arg in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
+
+    def _check_arguments(self, node: ast.Call) -> None:
+        """Raise for ``log(x, base)``. NumPy would take the extra argument for a place to write the result to."""
+        function = lookup(node.func, self.captured)
+        if isinstance(function, np.ufunc) and (
+            len(node.args) > function.nin or any(keyword.arg == "base" for keyword in node.keywords)
+        ):
+            advice = " For another base, write I(log(x) / log(base))." if function is np.log else ""
+            raise FormulaError(f"{called(node)}() in {self.code!r} takes {counted(function.nin, 'argument')}.{advice}")
 
     def _column_name(self, node: ast.Call) -> Any:
         try:

@@ -140,6 +140,8 @@ def split(formula: str, max_design_size: float = MAX_DESIGN_SIZE) -> Parts:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ x | a + b'; got {type(formula).__name__}.")
     parts = _cut(formula)
+    if "~" in parts[0] and any(re.search(r"\w\s*~", _QUOTED.sub("_", part)) for part in parts[1:]):
+        raise FormulaError(f"{formula!r} has a second '~', as for instruments. Those are not estimated.")
     if len(parts) > 3 or "~" not in parts[0]:
         raise FormulaError(f"Cannot read {formula!r}. Write 'outcome ~ regressors | effects | clusters'.")
     text = _QUOTED.sub(lambda found: f"Q({found[1]!r})" if found[1] else found[0], parts[0])
