@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -244,11 +246,19 @@ class FormulaVariables:
             found = setter(_probe(used), level)
             return not (found.constants.any() or found.varying is not None and found.varying.count_nonzero())
 
-        def contrast(level: object) -> Statistic:
-            return self._change(setter, lambda points: [(level, 1.0), (base, -1.0)])
+        def move(points: Points, level: object) -> Columns:
+            return points.move_to(points.reduce(setter(points.rows, level)))
+
+        # All contrasts share the reference, which is built once for each block of rows and freed with it.
+        references: WeakKeyDictionary[Points, Piece] = WeakKeyDictionary()
+
+        def pieces(level: object, points: Points) -> list[Piece]:
+            if points not in references:
+                references[points] = Piece(move(points, base), factor=-1.0)
+            return [Piece(move(points, level)), references[points]]
 
         base = next(filter(is_reference, levels), levels[0])
-        return {f"{name}[T.{level}]": contrast(level) for level in levels if level != base}
+        return {f"{name}[T.{level}]": partial(pieces, level) for level in levels if level != base}
 
     def statistics(self, name: str, used: int) -> dict[str, Statistic]:
         """The effect of a numeric variable, or a categorical one's contrasts among the first ``used`` rows."""

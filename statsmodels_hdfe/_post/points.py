@@ -71,7 +71,7 @@ class Columns:
         return self + Columns(other.positions, -other.constants, None if other.varying is None else -other.varying)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Points:
     """Linear predictors, and what reads the regressors at some positions.
 

@@ -40,8 +40,9 @@ class Fitted(Protocol):
 Column: TypeAlias = Fitted | DiscreteMargins
 
 
-def _fit(item: Any) -> Any:
-    return item.results if hasattr(item, "margeff") else item
+def _fit(item: Column) -> Any:
+    """The results behind a column. They may be any of statsmodels', which has no types."""
+    return getattr(item, "results", item) if hasattr(item, "margeff") else item
 
 
 def estimates(item: Any) -> pd.DataFrame:
@@ -56,7 +57,7 @@ def estimates(item: Any) -> pd.DataFrame:
     return pd.DataFrame(values, item.model.data.param_names if names is None else names)
 
 
-def _effects(item: Any) -> list[str]:
+def _effects(item: Column) -> list[str]:
     record = getattr(_fit(item), "record", None)
     return [name for term in record.sample.spec.terms for name in term.columns] if isinstance(record, Fit) else []
 
@@ -99,7 +100,7 @@ def effect_rows(
 
 
 def _info(
-    item: Any, info_dict: Mapping[str, Any] | None, include_r2: bool, number: Callable[[float], str]
+    item: Column, info_dict: Mapping[str, Any] | None, include_r2: bool, number: Callable[[float], str]
 ) -> dict[str, str]:
     fit, rows = _fit(item), {}
     if include_r2 and hasattr(fit, "rsquared"):
