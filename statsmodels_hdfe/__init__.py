@@ -10,6 +10,7 @@ from ._models.poisson import PoissonHDFE
 from ._post.margins import Margins
 from ._post.prediction import Prediction
 from ._post.tables import effect_rows, summary_col
+from ._post.wild import WildBootstrap
 from ._results.families import NegativeBinomialHDFEResults, OLSHDFEResults, PoissonHDFEResults
 from ._results.results import HDFEResults
 from ._results.separation import SeparationResults
@@ -69,6 +70,7 @@ __all__ = [
     "SeparationWarning",
     "SizeError",
     "UndecidedSeparationWarning",
+    "WildBootstrap",
     "demean",
     "effect_rows",
     "exceptions",

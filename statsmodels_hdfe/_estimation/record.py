@@ -34,6 +34,14 @@ class Coefficients:
         return sum(np.einsum("nk,kn->n", table[c], v) for table, c, v in zip(padded, codes, columns))
 
 
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Whose correction of the bias a fit's slopes have had, and what they were before it."""
+
+    method: str
+    uncorrected: Array
+
+
 @dataclass
 class Memo:
     """What has been computed from a fit so far. Filling it in changes no result, and only saves doing it twice."""
@@ -75,6 +83,8 @@ class Fit:
         b'Ib for the slopes b and their information I: in a linear model, the squares that the regressors explain.
     curvature : Curvature or None
         The Hessian and its inverse, if they were kept.
+    correction : Correction or None
+        Set if the slopes are corrected for bias, so that their scores do not sum to zero.
     """
 
     problem: Problem
@@ -86,6 +96,7 @@ class Fit:
     explained: float
     curvature: Curvature | None
     memo: Memo = field(default_factory=Memo, repr=False)
+    correction: Correction | None = None
 
     @property
     def sample(self) -> Sample:

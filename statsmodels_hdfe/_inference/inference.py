@@ -67,5 +67,7 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
             "fitted exactly, or lie in one cluster. Do not rely on its test.",
             CovarianceWarning,
         )
-    warn_of_few(sandwich.clusters)
-    return Inference(request, repair(sandwich.matrix, sandwich.units), sandwich.clusters, bool(chosen))
+    if not (request.SUITS_FEW_CLUSTERS and chosen):
+        warn_of_few(sandwich.clusters, " Use cov_type='jackknife' with use_t=True, or results.wild_bootstrap().")
+    covariance = repair(sandwich.matrix, sandwich.units, request.INDEFINITE_REMEDY)
+    return Inference(request, covariance, sandwich.clusters, bool(chosen))

@@ -24,6 +24,8 @@ from .._typing import Array
 from ..exceptions import DataError, HDFEError
 from .clusters import Way
 
+_FILL_IN = "Fill them in, or drop those rows before fitting."
+
 
 def cluster_terms(frame: Frame, spec: Specification, items: Sequence[Any]) -> list[Term]:
     """The terms among ``items``. An absorbed effect can be named even if it came as an array."""
@@ -43,7 +45,13 @@ def absorbed_as(term: Term, spec: Specification) -> int | None:
 
 def check_labelled(name: str, missing: Array) -> None:
     """Raise if a row that is used has no cluster."""
-    refuse(missing, f"The cluster label {name!r} is missing", "Fill them in, or drop those rows before fitting.")
+    refuse(missing, f"The cluster label {name!r} is missing", _FILL_IN)
+
+
+def column_name(value: object, keyword: str) -> str:
+    """What to call a keyword's value in an error: the column's name if it has one."""
+    name = value if isinstance(value, str) else getattr(value, "name", None)
+    return name if isinstance(name, str) and name else keyword
 
 
 @dataclass(frozen=True)
@@ -98,11 +106,25 @@ class Lookup:
         check_labelled(name, labels.codes < 0)
         return Way(name, len(labels.levels), None, labels.codes, labels.levels)
 
+    def labels(self, value: Values, keyword: str) -> Labels:
+        """A column of labels of any type."""
+        name = column_name(value, keyword)
+        labels = review_labels(name, encode(self.frame.align(value, keyword, self.rows), name))
+        refuse(labels.codes < 0, f"{name!r} is missing", _FILL_IN)
+        return labels
+
+    def numbers(self, value: Values, keyword: str) -> Array:
+        """A copy of a column of numbers."""
+        name = column_name(value, keyword)
+        numbers = np.array(numeric(self.frame.align(value, keyword, self.rows), name))
+        refuse(np.isnan(numbers), f"{name!r} is missing", _FILL_IN)
+        return numbers
+
     def time(self, value: Values) -> Array:
         """Whole numbers of periods."""
         column = self.frame.align(value, "time", self.rows)
-        name = value if isinstance(value, str) else "time"
-        refuse(column.isna().to_numpy(), f"{name!r} is missing", "Fill them in, or drop those rows before fitting.")
+        name = column_name(value, "time")
+        refuse(column.isna().to_numpy(), f"{name!r} is missing", _FILL_IN)
         if isinstance(column.dtype, pd.PeriodDtype):
             return column.array.asi8
         if column.dtype.kind == "M":

@@ -14,6 +14,7 @@ from ..exceptions import CovarianceWarning, DataError, counted, warn
 FEW_CLUSTERS = 10
 # A negative eigenvalue below this share of the largest is rounding error.
 _ROUNDING = 1e-9
+FEWER_WAYS = "use fewer ways of clustering, or more clusters"
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,23 @@ def require_clusters(clusters: dict[str, int], least: int = 2) -> None:
         )
 
 
-def warn_of_few(clusters: dict[str, int]) -> None:
+def warn_of_few(clusters: dict[str, int], remedy: str = "") -> None:
     """Warn if a way has too few clusters for the usual tests."""
     name = min(clusters, key=clusters.__getitem__, default=None)
     if name is not None and clusters[name] < FEW_CLUSTERS:
-        warn(f"{name!r} has only {clusters[name]} clusters; the standard errors are unreliable.", CovarianceWarning)
+        warn(
+            f"{name!r} has only {clusters[name]} clusters; the standard errors are unreliable.{remedy}",
+            CovarianceWarning,
+        )
 
 
-def repair(covariance: Array, scale: Array | None = None) -> Array:
+def repair(covariance: Array, scale: Array | None = None, remedy: str = FEWER_WAYS) -> Array:
     """Set negative eigenvalues to zero, with a warning. Dividing by ``scale`` first makes that free of units."""
+    lost = np.isnan(np.diag(covariance))
+    if lost.any():  # What the jackknife could not estimate stays NaN.
+        blank = lost | lost[:, None]
+        rest = repair(np.where(blank, 0.0, covariance), scale, remedy)
+        return np.where(blank, np.nan, rest)
     covariance = (covariance + covariance.T) / 2
     scale = np.sqrt(np.abs(np.diag(covariance))) if scale is None else scale
     values, vectors = np.linalg.eigh(covariance * reciprocal(scale) * reciprocal(scale)[:, None])
@@ -61,7 +70,7 @@ def repair(covariance: Array, scale: Array | None = None) -> Array:
         return covariance
     warn(
         "The covariance was not positive semi-definite, so its negative eigenvalues were set to zero. "
-        "The standard errors are unreliable: use fewer ways of clustering, or more clusters.",
+        f"The standard errors are unreliable: {remedy}.",
         CovarianceWarning,
     )
     root = vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]

@@ -11,7 +11,7 @@ from .._data.terms import Term
 from .._typing import Array
 from ..exceptions import HDFEError, suggest
 from .clusters import Way
-from .covariances import cluster, dyadic, hac, leverage, nonrobust, robust
+from .covariances import cluster, conley, dyadic, hac, jackknife, leverage, nonrobust, pairs, robust
 from .options import Keywords, Options, SmallSample
 from .request import CovarianceRequest
 
@@ -22,11 +22,27 @@ TYPES: tuple[type[CovarianceRequest], ...] = (
     cluster.Cluster,
     dyadic.Dyadic,
     hac.HAC,
+    jackknife.Jackknife,
+    conley.Conley,
 )
 
 #: The names that an editor offers. Other spellings and other cases are read too.
 CovType: TypeAlias = (
-    Literal["nonrobust", "robust", "HC0", "HC1", "HC2", "HC3", "cluster", "dyadic", "HAC", "hac-panel", "hac-groupsum"]
+    Literal[
+        "nonrobust",
+        "robust",
+        "HC0",
+        "HC1",
+        "HC2",
+        "HC3",
+        "cluster",
+        "dyadic",
+        "HAC",
+        "hac-panel",
+        "hac-groupsum",
+        "jackknife",
+        "conley",
+    ]
     | str
 )
 
@@ -102,4 +118,6 @@ def restore_request(
     cov_type: str, cov_kwds: Keywords, small_sample: SmallSample, ways: tuple[Way, ...], columns: Mapping[str, Array]
 ) -> CovarianceRequest:
     """A bound request from a saved file, which has its columns apart from its keywords."""
+    if cov_type in pairs.Pairs.KEYWORDS:  # No caller can ask for this type by name.
+        return pairs.Pairs(Options(cov_type, small_sample), ways)
     return replace(_read(cov_type, cov_kwds, small_sample), ways=ways, columns=columns)

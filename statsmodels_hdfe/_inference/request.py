@@ -12,7 +12,7 @@ from .._estimation.sample import Counts, Sample
 from .._typing import Array
 from ..settings import check_flag
 from .clusters import Way
-from .meat import Meat, Sandwich
+from .meat import FEWER_WAYS, Meat, Sandwich
 from .options import Keywords, Options
 from .scores import Scores
 from .variance import Variance, solution_under
@@ -44,6 +44,10 @@ class CovarianceRequest:
     FORMULA_CLUSTERS: ClassVar[bool] = False
     #: Whether it works on rows that stay on Dask's workers.
     DISTRIBUTED: ClassVar[bool] = False
+    #: Whether its t tests hold with few clusters.
+    SUITS_FEW_CLUSTERS: ClassVar[bool] = False
+    #: What to do about a covariance that is not positive semi-definite.
+    INDEFINITE_REMEDY: ClassVar[str] = FEWER_WAYS
 
     options: Options
     ways: tuple[Way, ...] = ()
@@ -84,6 +88,10 @@ class CovarianceRequest:
     def slopes(self, fit: Fit) -> Sandwich:
         """The covariance of the slopes."""
         return self.variance(fit).slopes(self.options.numerical)
+
+    def note(self) -> str | None:
+        """What a summary says beside the name of the type."""
+        return None
 
     def plain_keywords(self) -> dict[str, object]:
         """The keywords for a saved file."""

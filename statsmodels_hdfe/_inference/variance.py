@@ -101,9 +101,18 @@ def _in_pairs(meat: Callable[[Scores], Meat], scores: Scores, width: int) -> Mea
     return replace(part, matrix=matrix)
 
 
+class _AtGivenSlopes(Solution):
+    """A solution at slopes that are not the maximum. The sum of their scores is then no error to be mended."""
+
+    def sharpened(self, errors: Array) -> Solution | None:
+        information = replace(self.information, scores=np.zeros(len(errors)))
+        return Solution.sharpened(replace(self, information=information), errors)
+
+
 def solution_under(fit: Fit, observed: bool) -> Solution:
     """The fit's blocks, weighted by the observed or the expected information."""
-    return fit.solution.observed() if observed else fit.solution
+    solution = fit.solution.observed() if observed else fit.solution
+    return solution if fit.correction is None else _AtGivenSlopes(**vars(solution))
 
 
 def row_scores(fit: Fit) -> Array:

@@ -278,8 +278,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
             Stop when a step moves no linear predictor by more than this.
         cov_type : str, optional
             ``"nonrobust"``, ``"robust"``, ``"HC0"`` to ``"HC3"``, ``"cluster"``, ``"dyadic"``, ``"HAC"``,
-            ``"hac-panel"`` or ``"hac-groupsum"``. By default ``"cluster"`` if the formula names clusters, else
-            ``"robust"``.
+            ``"hac-panel"``, ``"hac-groupsum"``, ``"jackknife"`` or ``"conley"``. By default ``"cluster"`` if the
+            formula names clusters, else ``"robust"``.
         cov_kwds : dict, optional
             The keywords of :meth:`HDFEResults.get_robustcov_results`.
         use_t : bool, optional

@@ -102,6 +102,9 @@ def _notes(results: HDFEResults) -> list[str]:
         notes.append("The fit did not converge. These numbers are not estimates.")
     if results.clusters:
         notes.append("Clusters: " + ", ".join(f"{name} ({size:,})" for name, size in results.clusters.items()) + ".")
+    if results.record.correction is not None:
+        notes.append(f"The slopes are corrected for bias ({results.record.correction.method}).")
+    notes += filter(None, [results.inference.request.note()])
     if sample.dropped:
         notes.append("Rows dropped: " + ", ".join(f"{count:,} {why}" for why, count in sample.dropped.items()) + ".")
     if results.omitted:

@@ -108,6 +108,8 @@ def _info(
     rows |= {"N": f"{getattr(fit.model, 'wnobs', None) or fit.nobs:.0f}", "Log-likelihood": f"{fit.llf:.2f}"}
     if getattr(fit, "clusters", None):
         rows["Clusters"] = ", ".join(f"{name} ({size})" for name, size in fit.clusters.items())
+    if getattr(getattr(fit, "record", None), "correction", None):
+        rows["Bias corrected"] = "Yes"
     if not getattr(fit, "converged", True):
         rows["Converged"] = "No"
     for label, function in (info_dict or {}).get(type(fit.model).__name__, info_dict or {}).items():
@@ -233,6 +235,8 @@ class MakeTablesAdapter(Saved):
         table[["ci95l", "ci95u"]] = np.asarray(results.conf_int())
         stats = {"N": int(results.model.wnobs), "ll": results.llf, "aic": results.aic, "bic": results.bic}
         stats["se_type"] = f"by: {'+'.join(results.clusters)}" if results.clusters else results.cov_type
+        if results.clusters and results.inference.request.note():  # These are not the usual clustered errors.
+            stats["se_type"] = f"{results.cov_type} {stats['se_type']}"
         if hasattr(results, "rsquared"):
             stats |= {"r2": results.rsquared, "adj_r2": results.rsquared_adj, "r2_within": results.rsquared_within}
         else:

@@ -15,7 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
-from .._arguments import Name
+from .._arguments import Name, Table
 from .._data.specification import Specification
 from .._kernels.vectors import reciprocal
 from .._typing import Array
@@ -29,6 +29,35 @@ Constraints: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, Arra
 
 # A correlation matrix whose least eigenvalue is below this is singular to rounding error.
 _SINGULAR = 1e-13
+
+
+def cov_params(
+    self: HDFEResults,
+    r_matrix: ArrayLike | None = None,
+    column: ArrayLike | None = None,
+    scale: float | None = None,
+    cov_p: ArrayLike | None = None,
+    other: ArrayLike | None = None,
+) -> Table:
+    """The covariance of the slopes, or of their combinations ``r_matrix``, with the arguments of statsmodels'.
+
+    A slope whose error is NaN, as the jackknife can leave it, makes NaN of only the combinations that involve it.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> results.cov_params().round(4).values.tolist()
+    [[0.0108]]
+    """
+    lost = np.isnan(np.diag(self.cov_params_default))
+    if r_matrix is None or cov_p is not None or not lost.any():
+        return GLMResults.cov_params(self, r_matrix, column, scale, cov_p, other)
+    known = GLMResults.cov_params(self, r_matrix, column, scale, np.nan_to_num(self.cov_params_default), other)
+    left, right = (np.abs(np.asarray(matrix)) @ lost > 0 for matrix in (r_matrix, r_matrix if other is None else other))
+    return np.where(np.logical_or.outer(left, right), np.nan, known)
 
 
 def wald_test(
@@ -62,7 +91,10 @@ def wald_test(
         constraint = patsy.DesignInfo([str(name) for name in self.model.exog_names]).linear_constraint(r_matrix)
         matrix = constraint.coefs
         covariance = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-        errors = np.sqrt(np.abs((matrix @ covariance * matrix).sum(axis=1)))[:, None]
+        lost = np.isnan(np.diag(covariance))
+        if matrix[:, lost].any():
+            raise HDFEError("The constraints involve a slope whose standard error is NaN. Test the others alone.")
+        errors = np.sqrt(np.abs((matrix @ np.nan_to_num(covariance) * matrix).sum(axis=1)))[:, None]
         scale = np.where(errors > 0, reciprocal(errors), 1.0)
         r_matrix = (matrix * scale, constraint.constants * scale)
     if len(args) < 3:  # The third is statsmodels' ``scalar``.
@@ -75,7 +107,7 @@ def joint_statistic(self: HDFEResults) -> float:
     tested = np.arange(len(self.params)) != self.record.sample.constant_slope
     scale = reciprocal(self.bse[tested])
     correlation = self.cov_params_default[np.ix_(tested, tested)] * scale * scale[:, None]
-    if not tested.any() or not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
+    if not tested.any() or np.isnan(correlation).any() or not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
         return np.nan
     z = self.params[tested] * scale
     return float(z @ np.linalg.solve(correlation, z)) / (self.wald_df if self.use_t else 1)

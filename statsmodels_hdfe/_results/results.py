@@ -26,7 +26,7 @@ from .._saved import Saved
 from .._solver.newton import Iteration
 from .._typing import Array
 from ..exceptions import NotKeptError
-from . import hypotheses, output, postestimation
+from . import hypotheses, output, postestimation, remedies
 from .measures import MeasuresOfFit
 from .reset import reset
 from .separation import Findings, SeparationResults
@@ -124,6 +124,10 @@ class HDFEResults(Saved, MeasuresOfFit):
     numerical_scores = postestimation.numerical_scores
     get_hat_matrix_diag = postestimation.get_hat_matrix_diag
 
+    wild_bootstrap = remedies.wild_bootstrap
+    bias_corrected = remedies.bias_corrected
+
+    cov_params = hypotheses.cov_params
     wald_test = hypotheses.wald_test
     wald_test_terms = hypotheses.wald_test_terms
     t_test_pairwise = hypotheses.t_test_pairwise
@@ -176,7 +180,8 @@ class HDFEResults(Saved, MeasuresOfFit):
         **cov_kwds
             ``groups`` and ``time``, as names or values; ``maxlags`` and ``kernel``; ``small_sample``, one of
             ``"ppmlhdfe"``, ``"fixest"`` and ``"statsmodels"``; ``use_correction``; ``df_correction``;
-            ``scaling_factor``; ``scores="numerical"``; ``information="observed"``.
+            ``scaling_factor``; ``scores="numerical"``; ``information="observed"``. For ``"jackknife"``, ``center``
+            and ``refit``. For ``"conley"``, ``lat``, ``lon``, ``cutoff`` in kilometres, and ``radius``.
 
         Returns
         -------

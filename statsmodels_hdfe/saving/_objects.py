@@ -23,6 +23,7 @@ from .._post.margins import Margins
 from .._post.prediction import Predicted, Prediction
 from .._post.render import Summary, Summary2, Table
 from .._post.tables import MakeTablesAdapter
+from .._post.wild import WildBootstrap
 from .._results.families import NegativeBinomialHDFEResults, OLSHDFEResults, PoissonHDFEResults
 from .._results.results import HDFEResults, HDFEResultsWrapper
 from .._results.separation import Findings, SeparationResults
@@ -83,6 +84,14 @@ def _write_margins(margins: Margins) -> Plain:
 
 def _read_margins(margins: Margins, plain: Read) -> None:
     Margins.__init__(margins, plain["results"], plain["options"], records.read_estimates(plain))
+
+
+def _write_bootstrap(boot: WildBootstrap) -> Plain:
+    return {"results": boot.results, **records.write_bootstrapped(boot.record)}
+
+
+def _read_bootstrap(boot: WildBootstrap, plain: Read) -> None:
+    WildBootstrap.__init__(boot, plain["results"], records.read_bootstrapped(plain))
 
 
 def _write_prediction(prediction: Prediction) -> Plain:
@@ -236,6 +245,7 @@ KINDS = {
     "DistributedResults": Kind(DistributedResults, _write_results, _read_results),
     "HDFEResultsWrapper": Kind(HDFEResultsWrapper, _write_wrapper, _read_wrapper),
     "Margins": Kind(Margins, _write_margins, _read_margins),
+    "WildBootstrap": Kind(WildBootstrap, _write_bootstrap, _read_bootstrap),
     "Prediction": Kind(Prediction, _write_prediction, _read_prediction),
     "SeparationResults": Kind(SeparationResults, _write_separation, _read_separation),
     "DemeanResults": Kind(DemeanResults, _write_demeaned, _read_demeaned),

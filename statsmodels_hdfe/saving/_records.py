@@ -19,12 +19,14 @@ from .._data.specification import Specification
 from .._estimation.estimator import Dispersion, Estimator, Run
 from .._estimation.families import loss_of, own_family
 from .._estimation.problem import Problem
-from .._estimation.record import Coefficients, Fit, Memo
+from .._estimation.record import Coefficients, Correction, Fit, Memo
 from .._estimation.sample import Rows, Sample
 from .._estimation.solution import Curvature
+from .._inference.bootstrap import Plan
 from .._inference.clusters import Way
 from .._inference.inference import Estimates, Inference
 from .._inference.registry import restore_request
+from .._post.wild import Bootstrapped
 from .._sample.dof import Absorbed
 from .._sample.prepare import Screening, Selection
 from .._solver.newton import Iteration
@@ -48,6 +50,7 @@ _ABSORBED = ("levels", "parameters", "redundant", "exact")
 _SAMPLE = ("nobs", "wnobs", "dropped", "constant", "why")
 _STEP = ("deviance", "step", "length", "inner", "seconds")
 _COEFFICIENTS = ("slopes", "tables", "tolerance")
+_BOOTSTRAPPED = ("clusters", "slopes", "values", "errors", "plain_errors", "pvalues", "limits")
 _ESTIMATES = ("names", "values", "covariance")
 
 
@@ -219,6 +222,7 @@ def write_fit(fit: Fit) -> Plain:
         "statistics": dict(memo.statistics),
         "effects": optional(_write_coefficients, memo.effects),
         "free": None if memo.free is None else [optional(_write_coefficients, found) for found in memo.free],
+        "correction": optional(asdict, fit.correction),
     }
 
 
@@ -235,6 +239,7 @@ def read_fit(plain: Read, problem: Problem) -> Fit:
         plain["explained"],
         None if plain["hessian"] is None else Curvature(plain["hessian"], plain["bread"]),
         Memo(None, plain["eta"], dict(plain["statistics"]), optional(_read_coefficients, plain["effects"]), free),
+        optional(lambda found: Correction(found["method"], found["uncorrected"]), plain.get("correction")),
     )
 
 
@@ -246,6 +251,18 @@ def write_estimates(estimates: Estimates) -> Plain:
 def read_estimates(plain: Read) -> Estimates:
     """The inverse of ``write_estimates``."""
     return Estimates(**_arguments(plain, _ESTIMATES))
+
+
+def write_bootstrapped(record: Bootstrapped) -> Plain:
+    """The wild bootstrap's tests. The seed gives the draws again."""
+    return _attributes(record, _BOOTSTRAPPED) | {"plan": asdict(record.plan), "way": _attributes(record.way, _WAY)}
+
+
+def read_bootstrapped(plain: Read) -> Bootstrapped:
+    """The inverse of ``write_bootstrapped``."""
+    return Bootstrapped(
+        Plan(**plain["plan"]), Way(**_arguments(plain["way"], _WAY)), **_arguments(plain, _BOOTSTRAPPED)
+    )
 
 
 def write_inference(inference: Inference) -> Plain:
