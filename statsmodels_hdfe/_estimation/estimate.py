@@ -11,7 +11,7 @@ from .._solver.alternating import projection_for
 from .._solver.dispersion import fit_dispersion
 from .._solver.expectile import fit_expectile
 from .._solver.losses import Loss, Power
-from .._solver.newton import Iteration, Newton
+from .._solver.newton import SETTLED, Iteration, Newton
 from .._solver.per_block import PerBlock
 from .._solver.solution import PROFILE_MAXITER, PROFILE_TOL, Design, Solution
 from .._solver.start import begin
@@ -22,9 +22,9 @@ from .estimator import Estimator, Run
 
 # The Poisson fit from which the dispersion is estimated need only be this close.
 _ROUGH_TOL = 1e-2
-# Once the regressors are demeaned, the step that remains for the slopes is known exactly. The iteration goes on if that
-# exceeds this multiple of ``tol``, and has failed if it then still exceeds both that and the second number.
-_REMAINING_MULTIPLE, _REMAINING_ROUNDING = 10, 1e-6
+# Once the regressors are demeaned, the step that remains for the slopes is known exactly, and is taken if it exceeds
+# ``tol`` and the first number. That is done at most so many times. The fit has failed if more than the last remains.
+_NEGLIGIBLE_STEP, _EXACT_STEPS, _REMAINING_ROUNDING = 1e-11, 3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,23 @@ def _remaining_step_is_known(newton: Newton, estimator: Estimator, run: Run) -> 
     return plain and run.control.stop == "step" and not newton.loss.quadratic and len(newton.fit.beta) > 0
 
 
+def _finish(newton: Newton, solution: Solution, run: Run) -> tuple[Solution, bool]:
+    """Take what remains of the slopes' step, and say whether the fit has then converged.
+
+    The iteration's solves are accurate in a norm in which a combination that lives on a few light rows hardly counts.
+    """
+    step = solution.remaining_step()
+    for _ in range(_EXACT_STEPS):
+        if step.size <= max(run.tol, _NEGLIGIBLE_STEP) or solution.solved.capped:
+            break
+        newton.line_search(step)
+        if step.size > SETTLED and not newton.run(run.maxiter - len(newton.history), run.tol):
+            return Solution.after(newton, solution.design.columns, False), False
+        solution = Solution.after(newton, solution.design.columns, True)
+        step = solution.remaining_step()
+    return solution, solution.solved.capped or step.size <= max(run.tol, _REMAINING_ROUNDING)
+
+
 def estimate(design: Design, estimator: Estimator, run: Run, origin: Start, watch: bool) -> Estimate:
     """Iterate on the design's blocks. With ``watch``, look out for rows that run to their boundary."""
     blocks, columns = design.blocks, design.columns
@@ -110,17 +127,20 @@ def estimate(design: Design, estimator: Estimator, run: Run, origin: Start, watc
         watch=watch,
         report=_print_step if run.disp else None,
     )
-    converged = _iterate(newton, estimator, run)
-    capped, allowed = newton.projection.capped, _REMAINING_MULTIPLE * run.tol
+    converged = iterated = _iterate(newton, estimator, run)
+    capped = newton.projection.capped
     _progress.enter("Demeaning the regressors")
     solution = Solution.after(newton, columns, converged)
-    # A solve is accurate in a norm in which a regressor on a few light rows hardly counts.
-    if converged and _remaining_step_is_known(newton, estimator, run) and solution.remaining_size() > allowed:
-        converged = newton.run(run.maxiter - len(newton.history), run.tol, tightly=True)
-        capped, solution = newton.projection.capped, Solution.after(newton, columns, converged)
-        converged &= solution.remaining_size() <= max(allowed, _REMAINING_ROUNDING)
-    if not converged or solution.solved.capped:
-        _report(newton, run, capped or converged)
+    if converged and _remaining_step_is_known(newton, estimator, run):
+        solution, converged = _finish(newton, solution, run)
+    if not iterated or solution.solved.capped:
+        _report(newton, run, capped or iterated)
+    elif not converged:
+        warn(
+            "The fit did not converge: rounding error keeps the slopes from settling, since the regressors are nearly "
+            "collinear on all but very light rows. Centre numbers such as years, and make the base category large.",
+            ConvergenceWarning,
+        )
     if newton.running:
         warn(
             f"Fitted means are running to zero, or to one, in {counted(newton.running, 'row')}: they are separated, "

@@ -12,6 +12,7 @@ from .._estimation.record import Fit
 from .._kernels import WeightedKernels
 from .._sample.graph import active_levels
 from .._solver.loadings import BlockColumns, weighted_gram
+from .._solver.losses import Power
 from .._solver.per_block import PerBlock
 from .._solver.reduced import inverse_root
 from .._solver.solution import Solution
@@ -27,6 +28,8 @@ MAX_LEVELS = 5_000
 MAX_WORK = 2 * 10**9
 # A solution is sharpened at most this often. Once nearly always does, unless the first errors were mostly noise.
 _SHARPENINGS = 3
+# A variance below this share of the terms that it is summed from has lost too many digits.
+_CANCELLED = 1e-7
 # The largest step of a numerical score, in typical residuals: for a linear model, and for the others. With those, a
 # typical residual counts as at least the third number, in the units of the linear predictor.
 _LINEAR_STEP, _STEP, _LEAST_RESIDUAL = 0.05, 0.02, 0.2
@@ -148,12 +151,22 @@ class Variance:
         """The covariance of so many statistics, which move by the rows' scores times ``loadings``."""
         return self._of(loadings, count).matrix
 
-    def _sandwich(self, meat: Meat) -> Sandwich:
+    def _sandwich(self, meat: Meat, bread: Array | None) -> Sandwich:
         if not np.isfinite(meat.matrix).all():
             raise HDFEError("The covariance overflows. Rescale the outcome or the weights.")
-        bread = self.solution.slope_bread()
-        units = np.sqrt(np.einsum("ij,ji->i", bread, self.solution.information.transform))
-        return Sandwich(bread @ meat.matrix @ bread.T, units, meat.clusters)
+        matrix = meat.matrix if bread is None else bread @ meat.matrix @ bread.T
+        return Sandwich(matrix, self.solution.model_errors(), meat.clusters)
+
+    def _of_slopes(self) -> Sandwich:
+        """B (meat of X̃) B', or where that product would cancel, the meat of X̃B' itself."""
+        solution = self.solution
+        bread, count = solution.slope_bread(), len(solution.design.columns)
+        if self.meat is None or not solution.design.columns.is_sparse.any():  # Else the second way costs no more.
+            meat = self._of(solution.loadings(), count)
+            sandwich, terms = self._sandwich(meat, bread), np.abs(bread) @ np.sqrt(np.abs(np.diag(meat.matrix)))
+            if self.meat is None or (np.abs(np.diag(sandwich.matrix)) >= _CANCELLED * terms**2).all():
+                return sandwich
+        return self._sandwich(self._of(solution.loadings(solution.information.demeaned.mixed(bread)), count), None)
 
     def sharpened(self, covariance: Array) -> Variance:
         """This variance, on a solution that is accurate enough for slopes with this covariance.
@@ -168,15 +181,20 @@ class Variance:
         solution, count = self.solution, len(self.solution.design.columns)
         if numerical and self.meat is not None:
             scores = profile_scores(solution) * (1.0 if self.inflation is None else self.inflation)
-            return self._sandwich(self.meat(Scores(solution.blocks, stored(solution.blocks, scores))))
+            return self._sandwich(
+                self.meat(Scores(solution.blocks, stored(solution.blocks, scores))), solution.slope_bread()
+            )
         variance = self
         for turn in itertools.count():
-            sandwich = variance._sandwich(variance._of(variance.solution.loadings(), count))
+            sandwich = variance._of_slopes()
             sharper = variance.sharpened(sandwich.matrix) if turn < _SHARPENINGS else variance
             if sharper is variance:
                 break
             variance = sharper
-        if self.meat is None or solution.solved.capped:  # The fit has warned of that.
+        if solution.solved.capped:  # The fit has warned of that.
             return sandwich
-        short = variance.solution.falls_short(np.sqrt(np.abs(np.diag(sandwich.matrix))))
+        if self.meat is None:  # The scores enter the model's own variance only through a scale that they estimate.
+            short = np.full(count, isinstance(solution.loss, Power) and solution.fits_exactly)
+        else:
+            short = variance.solution.falls_short(np.sqrt(np.abs(np.diag(sandwich.matrix))))
         return replace(sandwich, inexact=np.flatnonzero(short).tolist())

@@ -10,8 +10,9 @@ import numpy as np
 from .._kernels import WeightedKernels
 from .._solver.blocks import Blocks
 from .._solver.columns import Columns
+from .._solver.dense import is_definite
 from .._solver.per_block import PerBlock
-from .._solver.projection import Projection, gram_after_effects, is_definite
+from .._solver.projection import Projection, gram_after_effects
 from .._solver.working import Moments, Working
 from .._typing import Array
 from ..exceptions import SizeError
@@ -19,8 +20,8 @@ from ..exceptions import SizeError
 # A solve to the first tolerance shows independence if the scaled remainders have no eigenvalue below the second number.
 # The rough one will do only for effects that are easy to solve, where a small residual means a small error.
 _ROUGH, _LOOSE = (1e-3, 2e-2), (1e-6, 1e-5)
-# Otherwise the dense columns are solved to near rounding error.
-_TIGHT = 1e-13
+# Otherwise the dense columns are solved to this share of their scale, which is near rounding error.
+_TIGHT = 1e-14
 # Sparse columns are solved once, to this tolerance. Their inner products then resolve the second share of their norms.
 _SPARSE_TOL, _SPARSE_RESOLUTION = 1e-7, 1e-4
 # Inner products resolve only half the digits, so a remainder below this share of a dense column's square is formed.
@@ -210,7 +211,7 @@ def reduce(
         own = scale[columns.position]
         if not count or is_definite(products.matrix() / own / own[:, None], least):
             return result()
-    columns.demean(projection, _TIGHT)
+    columns.demean(projection, _TIGHT, scale[columns.position[: columns.dense]])
     level, rounds = noise(), 2 * count + 2
     for turn in range(rounds):
         found = _judge(products, level)

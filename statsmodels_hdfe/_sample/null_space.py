@@ -146,14 +146,11 @@ def failing(work: Workspace, weighted: PerBlock[WeightedKernels], relations: Rel
         return chosen
     noise, scale = np.abs(relations.slopes) @ work.noise(), np.abs(relations.slopes) @ work.scale()
     batch = max(BATCH_CELLS // blocks.count, blocks.ask(lambda block: len(block.source.x.dense))[0], 1)
-    if len(chosen) > batch:
-        parts = (
-            _values(work, weighted, relations, part) for part in np.split(chosen, range(batch, len(chosen), batch))
-        )
-        sizes = np.concatenate([np.max(x.ask(_extremes, work.side), axis=0)[1] for x in parts])
-        chosen = chosen[sizes > work.noise_per_row(noise)]
-        if not 0 < len(chosen) <= batch:
-            return None if chosen.size else chosen
+    parts = (_values(work, weighted, relations, part) for part in np.split(chosen, range(batch, len(chosen), batch)))
+    sizes = np.concatenate([np.max(x.ask(_extremes, work.side), axis=0)[1] for x in parts])
+    chosen = chosen[sizes > work.noise_per_row(noise)]
+    if not 0 < len(chosen) <= batch:
+        return None if chosen.size else chosen
     columns = Columns(_values(work, weighted, relations, chosen), np.zeros(len(chosen), bool), blocks.layout.size)
     return chosen[reduce(columns, work.on_all_rows(), scale[chosen], lambda: noise[chosen]).independent]
 

@@ -17,9 +17,10 @@ from .._typing import Array
 from ..settings import Demeaning
 from .blocks import Blocks
 from .conjugate import Solved
+from .dense import invert
 from .per_block import PerBlock, add
 from .preconditioner import Stage
-from .projection import ROUNDING, Fit, Projection, gram_after_effects, invert
+from .projection import ROUNDING, Fit, Projection, gram_after_effects
 from .working import Moments, Working
 
 # No sweep resolves a smaller share of a column than this.
@@ -231,10 +232,10 @@ class Alternating(Projection):
         residual, error = problem.gradient(left)[-self.size :], np.array([problem.error(coef)])
         return Solved(own[None], residual[None], error, np.array([ROUNDING * norm]), np.array([count]), bool(capped))
 
-    def regress(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float = np.inf) -> Fit:
+    def candidates(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float) -> list[Fit]:
         """The regression of score / weights on the regressors and the effects, by demeaning each of them."""
         if not self.size:
-            return super().regress(x, score, tol)
+            return super().candidates(x, score, tol, max_effect)
         # The working outcome is mostly noise that no effect explains, so measure against the part that they do.
         problem, spent = self._problem(self.weighted.map(_working_outcome, score)), self.iterations
         share = problem.error(np.zeros(len(problem.inverse))) / (np.sqrt(problem.product(*[problem.column] * 2)) or 1.0)
@@ -251,7 +252,7 @@ class Alternating(Projection):
         moments = Moments.of(weighted, remainders, left)
         scores = moments.slope_scores - np.r_[np.zeros(dense), dot(solved.coef[dense:], moments.effect_scores)]
         beta = invert(gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])) @ scores
-        return Fit(beta, outcome.coef[0] - beta @ solved.coef)
+        return [Fit(beta, outcome.coef[0] - beta @ solved.coef)]
 
 
 def projection_for(blocks: Blocks, settings: Demeaning, stage: Stage = Stage.DIAGONAL) -> Projection:

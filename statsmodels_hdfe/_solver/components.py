@@ -16,6 +16,7 @@ from .._kernels import WeightedKernels
 from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from .blocks import Block, Blocks
+from .dense import PivotedFactor
 from .per_block import PerBlock
 
 #: Below this many levels an effect adds too few directions to slow conjugate gradients.
@@ -27,8 +28,6 @@ _CELLS_PER_ROW, _CELLS_FOR_MANY = 3, 12
 _WORK_PER_ROW = 1500
 # If the lead effect typically leaves less than this share of a level's weight, D'WD is no model of S.
 _LEAST_LEFT = 0.5
-# Each component is singular. This ridge, as a share of the diagonal, keeps rounding error from growing along that.
-_RIDGE = 1e-6
 
 
 def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
@@ -123,9 +122,10 @@ class Components:
         if len(rest) > 1:
             within = self._products(weighted, self.others, list(itertools.permutations(rest, 2)), size)
             complement += within * scale[self.others][:, :, None] * scale[self.others][:, None, :]
-        complement += (1 + _RIDGE) * np.eye(self.others.shape[1])
+        complement += np.eye(self.others.shape[1])
+        inverses = np.array([PivotedFactor.of(matrix).toarray() for matrix in complement])
         correction = np.maximum(reciprocal(diagonal, TINY) - scale[:-1] ** 2, 0)
-        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, np.linalg.inv(complement), correction)
+        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, inverses, correction)
 
 
 @dataclass(frozen=True)

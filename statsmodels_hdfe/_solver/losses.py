@@ -102,6 +102,10 @@ class Loss:
         """A change of η in units that are free of the outcome's scale."""
         return step
 
+    def size_of(self, eta: Array) -> Array:
+        """What the rounding error of η is relative to. The inverse link has its own, even where η is near zero."""
+        return np.abs(eta) + 1
+
     def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         """The share of ``step`` that takes no row far into a region where its loss is flat."""
         return MAX_LOG_MOVE / np.max(np.where(y > 0, np.abs(step), step), initial=MAX_LOG_MOVE)
@@ -256,6 +260,9 @@ class Power(Loss):
 
     def relative(self, step: Array, eta: Array) -> Array:
         return step / eta if self.power and not self.quadratic else step
+
+    def size_of(self, eta: Array) -> Array:
+        return np.abs(eta) if self.power else super().size_of(eta)
 
     def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         if self.quadratic:

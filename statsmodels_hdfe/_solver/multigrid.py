@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -16,8 +16,6 @@ Inverse = Callable[[Array], Array]
 
 # A level is a hub if it has this many times the average number of links, and at least that many.
 _HUB_MULTIPLE, _HUB_LINKS = 10, 50
-# LAPACK's dense factor does this many multiplications in the time that a sparse one does one, up to so many levels.
-_DENSE_SPEED, _DENSE_LEVELS = 20, 6_000
 # Ties between links are broken by up to this share of their strength.
 _JITTER = 0.2
 # The damping of Jacobi's smoother, and the stretch of a coarse correction, which is piecewise constant and short.
@@ -28,20 +26,12 @@ _BALANCED, _TOKEN = 1e-3, 1e-13
 _FREE = 1e-9
 
 
-def _dense_factor(matrix: sparse.csr_array) -> Inverse | None:
-    try:
-        factor = linalg.cho_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
-    except linalg.LinAlgError:  # Singular to rounding error.
-        return None
-    return lambda rhs: linalg.cho_solve(factor, rhs.T, check_finite=False).T
-
-
 def factorise(matrix: sparse.csr_array, budget: float) -> Inverse | None:
     """The exact inverse of a positive definite matrix, or None if that may take more than ``budget`` multiplications.
 
     In the reverse Cuthill-McKee order a factor fills only each row's envelope, which prices it beforehand.
     """
-    size, degree = matrix.shape[0], np.diff(matrix.indptr)
+    degree = np.diff(matrix.indptr)
     # A few levels, such as years, meet all others. They come last, where they make no fill.
     hub = degree > max(_HUB_MULTIPLE * degree.mean(), _HUB_LINKS)
     inner = np.flatnonzero(~hub)
@@ -50,8 +40,6 @@ def factorise(matrix: sparse.csr_array, budget: float) -> Inverse | None:
     place = np.argsort(order)
     envelope = place - np.minimum.reduceat(place[body.indices], body.indptr[:-1]) + hub.sum()
     work = np.sum(envelope.astype(float) ** 2) + float(hub.sum()) ** 3
-    if size <= _DENSE_LEVELS and size**3 / 3 / _DENSE_SPEED < min(work, budget) and size**2 < 4 * envelope.sum():
-        return _dense_factor(matrix)
     if work > budget:
         return None
     order = np.r_[inner[order], np.flatnonzero(hub)]

@@ -16,6 +16,7 @@ from .._kernels.vectors import TINY, dot, largest
 from .._typing import Array
 from ..exceptions import DataError
 from ..settings import FitControl
+from . import tempering
 from .blocks import Block, Blocks
 from .losses import Loss
 from .per_block import PerBlock, add
@@ -31,6 +32,8 @@ SETTLED = 1e-4
 _SURELY_SAFE = 0.5
 # After a step larger than this, some levels are likely to be far off, and a sweep of proportional fitting follows.
 _FAR = 2.0
+# The iteration is struggling once a step is cut below this share, or after so many steps.
+_SHORT_STEP, _MANY_STEPS = 0.3, 10
 # The relative rounding error of the total loss.
 _LOSS_ROUNDING = 1e-13
 # A solve need be no more accurate than this share of the error that will remain anyway.
@@ -196,6 +199,9 @@ class Newton:
         self._expected, self._clock = np.inf, time.perf_counter()
         self._saturated: float | None = None
         self._observed: Array | None = None
+        # The steps on this problem so far, and the effects that have been taken out of the dense regressors since.
+        self._steps = 0
+        self._taken_out: Array | None = None
         # The lead effect's own slopes wait for the sweeps, or they would first take up the other effects' trends.
         self.point, self.objective = self._evaluate(start.eta, not (sweeps and self._can_balance))
         self._balance(sweeps)
@@ -219,17 +225,21 @@ class Newton:
         """Go on from the current point with other prior weights on the same rows, or with another loss."""
         self.blocks, self.loss, self._saturated, self._observed = blocks, loss, None, None
         self.point, self.objective = self._evaluate(self.eta)
+        self._steps = 0
 
-    def run(self, maxiter: int, tol: float, tightly: bool = False) -> bool:
-        """Iterate; returns whether the stopping rule was met. ``tightly`` solves every step as well as allowed."""
+    def run(self, maxiter: int, tol: float) -> bool:
+        """Iterate; returns whether the stopping rule was met."""
         streak = 0
         for _ in range(maxiter):
             _progress.count_step()
             before, spent = self.objective.value, self.projection.iterations
-            inner = self.projection.settings.tol if tightly else self._inner_tol(tol)
-            step = self.solve_step(self.linearise(), inner)
+            inner = self._inner_tol(tol)
+            score = self.linearise()
+            if self._is_struggling:
+                self._demean_again()
+            step = self.solve_step(score, inner)
             length, outward = self.line_search(step), step.outward
-            del step  # Its vectors would outlast the next one's.
+            del step, score  # Their vectors would outlast the next one's.
             if self.size > _FAR and not self.stuck:
                 self._balance(1)
             self._record(length, inner, self.projection.iterations - spent)
@@ -242,6 +252,11 @@ class Newton:
                 return not self.projection.capped
         return False
 
+    @property
+    def _is_struggling(self) -> bool:
+        cut = bool(self.history) and self.history[-1].length < _SHORT_STEP
+        return self._taken_out is not None or cut or self._steps > _MANY_STEPS
+
     def linearise(self) -> PerBlock[Array]:
         """Give the projection the weights at the current point, and return the scores."""
         pairs = self.blocks.map(_linearise, self.point, self.loss)
@@ -250,9 +265,14 @@ class Newton:
 
     def solve_step(self, score: PerBlock[Array], tol: float) -> Step:
         """The step for these scores, solved to the relative accuracy ``tol``."""
-        step = self._step_of(self.projection.regress(self.x, score, tol, self.loss.max_effect_step), score)
-        if step.size > self.loss.max_effect_step:
-            step = self._temper_sparse(step, score)
+        limit = self.loss.max_effect_step
+        fit, *cut_back = self.projection.candidates(self.x, score, tol, limit)
+        step = self._step_of(fit, score)
+        # Large coefficients may only cancel each other, so it is the rows' moves that decide.
+        if step.size > limit and cut_back and (shorter := self._step_of(cut_back[0], score)).size < step.size:
+            fit, step = cut_back[0], shorter
+        if step.size > limit:
+            step = self._tempered(fit, step, score)
         self.size = step.size
         # Early on, many rows move outward. Only those that go on once the others have settled are running.
         if step.size < SETTLED:
@@ -263,22 +283,29 @@ class Newton:
         arguments = self.point, self.projection.weighted, self.x, score, fit, self.loss, self.watch
         change, extents = self.blocks.map_and_ask(_change, *arguments)
         sizes, lengths, outward = zip(*extents)
+        if self._taken_out is not None:
+            fit = Fit(fit.beta, fit.coef - fit.beta[: len(self._taken_out)] @ self._taken_out)
         return Step(fit, change, float(np.max(sizes)), float(np.min(lengths)), sum(outward))
 
-    def _temper_sparse(self, step: Step, score: PerBlock[Array]) -> Step:
-        """Shorten the far moves of sparse regressors one by one, if that gives a smaller step that still descends.
-
-        A dummy whose means are r times too small gets the step r - 1 where log r is right. Among hundreds there is
-        always such a one, and shortening the whole step for its sake would hold up all the others.
-        """
-        entries, limit = np.max(self.x.ask(Working.largest_sparse), axis=0), self.loss.max_effect_step
-        beta, dense = step.fit.beta.copy(), len(step.fit.beta) - len(entries)
-        moves = np.maximum(np.abs(beta[dense:]) * entries, limit)
-        if (moves == limit).all():
+    def _tempered(self, fit: Fit, step: Step, score: PerBlock[Array]) -> Step:
+        """The step with the regressors' far moves shortened, if that is smaller and still descends."""
+        beta, limit = fit.beta, self.loss.max_effect_step
+        shares = tempering.shares(self.blocks, self.x, step.change, beta, limit, self._taken_out is not None)
+        if (shares == 1).all():
             return step
-        beta[dense:] *= limit * (1 + np.log(moves / limit) / limit) / moves
-        tempered = self._step_of(Fit(beta, step.fit.coef), score)
+        tempered = self._step_of(Fit(beta * shares, fit.coef), score)
         return tempered if tempered.size < step.size and score.total(dot, tempered.change) > 0 else step
+
+    def _demean_again(self) -> None:
+        """Demean the dense regressors under the current weights.
+
+        They were demeaned under equal ones. That spreads a regressor that lives on a few light rows over the heavy
+        ones, and its slope is then a direction that the solves can hardly see.
+        """
+        count = self.x.ask(lambda x: len(x.dense))[0]
+        coef = self.projection.effects(self.x, count, self.projection.settings.tol).coef
+        self.x = self.x.map(Working.demeaned, self.projection.weighted, coef)
+        self._taken_out = coef if self._taken_out is None else self._taken_out + coef
 
     def _first_length(self, step: Step) -> float:
         """Other losses need their safe length. For Poisson it is a precaution, taken in the control's own cuts."""
@@ -330,6 +357,7 @@ class Newton:
             self._saturated = self.blocks.total(_saturated, self.loss)
         deviance, seconds = max(2 * (self.objective.value - self._saturated), 0.0), time.perf_counter() - self._clock
         self._expected = self.size * max(self.size / 2, inner)
+        self._steps += 1
         self.history.append(Iteration(deviance, self.size, length, iterations, seconds))
         if self.report:
             self.report(self.history)

@@ -17,6 +17,7 @@ from .._typing import Array
 from . import reduced
 from .blocks import Block, Blocks
 from .components import FEW_LEVELS, Components
+from .dense import PivotedFactor
 from .multigrid import Inverse, factorise, multigrid, strongest
 from .per_block import PerBlock
 
@@ -61,7 +62,10 @@ _COARSE_WORK, _COARSE_BASE = 5.0, 1e6
 _FORM_WORK, _FORM_BASE, _DIRECT_PASSES = 100, 1e7, 100
 # A factor may cost this multiple of the passes made so far, counting a fixed overhead in rows, up to a few minutes.
 _FACTOR_MULTIPLE, _FACTOR_OVERHEAD, _FACTOR_WORK = 3, 300_000, 2e11
-# S is singular. A ridge keeps its factor positive, and conjugate gradients undo it.
+# The factor is dense up to so many levels, if S has this share of entries. LAPACK then does so many multiplications in
+# the time that a sparse factor does one.
+_DENSE_LEVELS, _DENSE_SHARE, _DENSE_SPEED = 6_000, 0.05, 20
+# S is singular. A ridge keeps a sparse factor positive, and conjugate gradients undo it.
 _RIDGE = 1e-8
 # What was built is dropped when the log of the diagonal has changed by this much on average, or by that much anywhere.
 _MEAN_DRIFT, _LARGEST_DRIFT = 0.3, 2.0
@@ -152,21 +156,32 @@ class Preconditioner:
         price = 1 + _CYCLE_ROWS * np.count_nonzero(self.inverse) / (self.blocks.count + _CALL_ROWS)
         if stale:
             self._parts = []
-        elif trial and trial.iterations < pace.iterations and pace.digits < trial.digits and not self._thinned:
+        elif trial and trial.iterations < pace.iterations and pace.digits < trial.digits and self._may_fall_back:
             self._enter(Stage.FALLBACK if self._components is None else Stage.COMPONENTS)
         elif pace.digits * price > _SLOW or pace.iterations < _WAIT * (price - 1):
             return False
-        elif self.stage in (Stage.DIAGONAL, Stage.COMPONENTS) and not self._multigrid_tried:
-            self._enter(Stage.STRONG_LINKS)
-            self._trial, self._multigrid_tried = pace, True
+        elif self.stage is Stage.DIAGONAL:
+            self._try_multigrid(pace)
         elif pace.iterations % _PATIENCE:
             return False
         elif self.stage is Stage.STRONG_LINKS and self._thinned:
             self._enter(Stage.MULTIGRID)
-        else:
-            worthwhile = self.stage is not Stage.DIRECT and pace.remaining > _DIRECT_PASSES
-            return worthwhile and self._factorise(pace.iterations * pace.columns)
+        elif self.stage is Stage.DIRECT or pace.remaining <= _DIRECT_PASSES:
+            return False
+        elif not self._factorise(pace.iterations * pace.columns):
+            if self.stage is not Stage.COMPONENTS or self._multigrid_tried:
+                return False
+            self._try_multigrid(pace)
         return True
+
+    @property
+    def _may_fall_back(self) -> bool:
+        """Multigrid on thinned links is not judged before it has had all of them, unless there are components."""
+        return not self._thinned or self._components is not None
+
+    def _try_multigrid(self, pace: Pace) -> None:
+        self._enter(Stage.STRONG_LINKS)
+        self._trial, self._multigrid_tried = pace, True
 
     def _enter(self, stage: Stage) -> None:
         self.stage, self._parts, self._built_for = stage, [], None
@@ -174,15 +189,16 @@ class Preconditioner:
     def _try_components(self, pace: Pace) -> bool:
         """Look for components once, when the passes made and to come outweigh building them."""
         many = pace.columns >= _MANY_COLUMNS
-        if self.stage is not Stage.DIAGONAL or many in self._components_tried:
+        open_to_them = self.stage is Stage.DIAGONAL or many and self.stage not in (Stage.COMPONENTS, Stage.DIRECT)
+        if not open_to_them or many in self._components_tried:
             return False
         due = self._spent + pace.remaining > _BUILD_PASSES if pace.iterations else many
         if due:
             self._components_tried.add(many)
             self._components = Components.find(self.blocks, self.diagonal, self.mass, many)
-        if self._components is not None:
-            self._enter(Stage.COMPONENTS)
-        return self._components is not None
+            if self._components is not None:
+                self._enter(Stage.COMPONENTS)
+        return self.stage is Stage.COMPONENTS
 
     def _factorise(self, passes: int) -> bool:
         """Factorise S, if that costs no more than some multiple of so many passes."""
@@ -190,9 +206,13 @@ class Preconditioner:
         if passes < self._retry or self.blocks.total(reduced.products) > _FORM_WORK * rows + _FORM_BASE:
             return False
         scale = np.sqrt(self.inverse)
-        scaling, ridge = sparse.diags_array(scale), sparse.diags_array(np.where(scale > 0, _RIDGE, 1.0))
-        matrix = sparse.csr_array(scaling @ self.weighted.total(reduced.reduced) @ scaling + ridge)
-        solve = factorise(matrix, min(_FACTOR_MULTIPLE * passes * float(rows + _FACTOR_OVERHEAD), _FACTOR_WORK))
+        scaling = sparse.diags_array(scale)
+        matrix = sparse.csr_array(scaling @ self.weighted.total(reduced.reduced) @ scaling)
+        size, budget = len(scale), min(_FACTOR_MULTIPLE * passes * float(rows + _FACTOR_OVERHEAD), _FACTOR_WORK)
+        if size <= _DENSE_LEVELS and matrix.nnz >= _DENSE_SHARE * size**2 and size**3 / 3 / _DENSE_SPEED <= budget:
+            solve: Inverse | None = PivotedFactor.of(matrix.toarray())
+        else:
+            solve = factorise(sparse.csr_array(matrix + sparse.diags_array(np.where(scale > 0, _RIDGE, 1.0))), budget)
         if solve is None:
             self._retry = _FACTOR_MULTIPLE * passes
             return False

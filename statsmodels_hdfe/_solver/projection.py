@@ -5,23 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import TINY, dot, reciprocal
+from .._kernels.vectors import dot
 from .._typing import Array
 from ..settings import Demeaning
 from . import conjugate
 from .blocks import Blocks
 from .conjugate import Goal, Operator, Solved
+from .dense import invert
 from .per_block import PerBlock
 from .preconditioner import Preconditioner, Stage
 from .working import Moments, Working
 
 #: The relative error of a sum over a level's rows.
 ROUNDING = 1e-15
-# An eigenvalue or a pivot of a Gram matrix with a unit diagonal is rounding error below this.
-_SINGULAR = 1e-14
 # A level's mean residual may exceed the tolerance by these factors, in a regression and in a projection, because the
 # largest of many falls more slowly than their norm. Below the third, as a share of a typical one, it is rounding error.
 _STEP_PEAK, _COLUMN_PEAK, _LEAST_PEAK = 4, 10, 1e-13
@@ -42,25 +40,6 @@ class Fit:
 
     beta: Array
     coef: Array
-
-
-def invert(gram: Array) -> Array:
-    """A generalised inverse of a Gram matrix that does not depend on the scale of its columns."""
-    scale = np.sqrt(reciprocal(np.diag(gram), TINY))
-    scaled = gram * scale * scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(scaled, lower=True) if len(gram) else (scaled, True)
-    if not failed and np.diag(factor).min() ** 2 > len(gram) * _SINGULAR:
-        lower = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
-        return (lower + np.tril(lower, -1).T) * scale * scale[:, None]
-    values, vectors = np.linalg.eigh(scaled)
-    vectors = vectors * scale[:, None]
-    return vectors * reciprocal(values, _SINGULAR) @ vectors.T
-
-
-def is_definite(matrix: Array, least: float) -> bool:
-    """Whether every eigenvalue of a symmetric matrix exceeds ``least``."""
-    shifted = matrix - least * np.eye(len(matrix))
-    return bool(np.isfinite(shifted).all()) and not linalg.lapack.dpotrf(shifted, overwrite_a=True)[1]
 
 
 def fitted(weighted: WeightedKernels, x: Working, score: Array, fit: Fit, max_lead_step: float = np.inf) -> Array:
@@ -159,18 +138,21 @@ class Projection:
         self.capped = solved.capped
         return solved
 
-    def regress(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float = np.inf) -> Fit:
-        """The regression of score / weights on the regressors and the effects.
+    def regress(self, x: PerBlock[Working], score: PerBlock[Array], tol: float) -> Fit:
+        """The regression of score / weights on the regressors and the effects."""
+        return self.candidates(x, score, tol, np.inf)[0]
+
+    def candidates(self, x: PerBlock[Working], score: PerBlock[Array], tol: float, max_effect: float) -> list[Fit]:
+        """That regression and, if some effects stand out beyond ``max_effect``, a fit with those cut back.
 
         In the notation of :class:`Moments`, β is eliminated too, which leaves one system, (S - C'G⁻¹C) c = b - C'G⁻¹m,
-        however many regressors there are. Effects that stand out beyond ``max_effect`` are cut back, as long as the
-        result still points the same way.
+        however many regressors there are.
         """
         moments = Moments.of(self.weighted, x, score)
         inverse = invert(moments.gram)
         alone = dot(inverse, moments.slope_scores)
         if not self.size:
-            return Fit(alone, np.zeros(0))
+            return [Fit(alone, np.zeros(0))]
 
         def apply(coef: Array) -> Array:
             image = self.apply(coef)
@@ -185,12 +167,13 @@ class Projection:
         energy = dot(rhs * preconditioner.inverse, rhs) + moments.slope_scores @ alone
         peak = np.maximum(_STEP_PEAK * tol * conjugate.peak_of(rhs, preconditioner.share), _LEAST_PEAK * typical)
         coef = self._iterate(apply, rhs, Goal(np.maximum(tol**2 * energy, floor), floor, peak)).coef[0]
+        chosen, mass = [coef], preconditioner.mass
         if np.abs(coef).max() > max_effect:
-            mass = preconditioner.mass
             limit = max(max_effect, _OUTLYING * np.sqrt(dot(mass, coef**2) / mass.sum()))
             cut = np.clip(coef, -limit, limit)
-            coef = cut if dot(rhs[0], cut) > _STILL_DESCENDS * dot(rhs[0], coef) else coef
-        return Fit(dot(inverse, moments.slope_scores - moments.cross_times(coef)), coef)
+            if np.abs(coef).max() > limit and dot(rhs[0], cut) > _STILL_DESCENDS * dot(rhs[0], coef):
+                chosen.append(cut)
+        return [Fit(dot(inverse, moments.slope_scores - moments.cross_times(own)), own) for own in chosen]
 
     def apply(self, coef: Array) -> Array:
         """S times each row of ``coef``."""

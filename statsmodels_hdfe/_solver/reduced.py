@@ -8,14 +8,13 @@ from scipy import linalg, sparse
 from .._kernels import WeightedKernels
 from .._typing import Array
 from .blocks import Block
+from .dense import PivotedFactor
 from .per_block import PerBlock
 
 # A Laplacian may take so many multiplications for each row to form, plus a number that is always cheap.
 _LINKS_PER_ROW, _CHEAP_LINKS = 30, 1e5
 # A link that slopes bring below this share of its strength is rounding error.
 _CANCELLED = 1e-9
-# A pivot of S, scaled to a unit diagonal, is rounding error below this.
-_SINGULAR = 1e-10
 
 
 def products(block: Block) -> float:
@@ -79,8 +78,8 @@ def _pivoted_factor(weighted: PerBlock[WeightedKernels], size: int) -> tuple[Arr
     scale = np.diag(matrix) ** -0.5
     matrix *= scale
     matrix *= scale[:, None]
-    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=_SINGULAR, lower=True, overwrite_a=True)
-    return active[pivots[:rank] - 1], scale[pivots[:rank] - 1], factor[:rank, :rank]
+    factor = PivotedFactor.of(matrix)
+    return active[factor.columns], scale[factor.columns], factor.lower
 
 
 def rank(weighted: PerBlock[WeightedKernels], size: int) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -17,13 +18,14 @@ from .alternating import projection_for
 from .blocks import Block, Blocks
 from .columns import Columns
 from .conjugate import Solved
+from .dense import is_definite
 from .loadings import Combination, Loadings, weighted_gram
 from .losses import Loss
-from .newton import Newton, Start
+from .newton import Newton, Start, Step
 from .per_block import PerBlock, add
 from .point import Point
 from .preconditioner import Stage
-from .projection import ROUNDING, Fit, Projection, gram_after_effects, is_definite
+from .projection import ROUNDING, Fit, Projection, gram_after_effects
 from .working import Moments, Working
 
 # The estimated relative error that a standard error may have under the default ``Demeaning.tol``. The true error has
@@ -39,6 +41,8 @@ _MARGIN = 10
 _ILL_CONDITIONED, _RIDGE = 1e-5, 1e-14
 # The sparse regressors' information is a difference of sums. It is formed on the rows if below this share of them.
 _CANCELLED = 1e-7
+# Scores within this multiple of their rounding error are those of a perfect fit, to about nine digits.
+_PERFECT = 1e6
 #: A fit of the effects alone, for given slopes, takes at most so many steps to this tolerance.
 PROFILE_MAXITER, PROFILE_TOL = 200, 1e-10
 
@@ -71,8 +75,11 @@ def _dense_products(weighted: WeightedKernels, x: Working, score: Array, coef: A
     return weighted.kernels.gram(demeaned, weighted.weights), dot(demeaned, score)
 
 
-def _dispersion(weighted: WeightedKernels, score: Array) -> tuple[float, float]:
-    return float(dot(score, score)), float(np.abs(weighted.weights).sum())
+def _squares(weighted: WeightedKernels, score: Array, point: Point, loss: Loss) -> Array:
+    """Σw, Σu², and Σu² if each row's linear predictor were off by its own size."""
+    weights, size = weighted.weights, loss.size_of(point.eta)
+    size *= weights
+    return np.array([np.abs(weights).sum(), dot(score, score), dot(size, size)])
 
 
 def _column(weighted: WeightedKernels, x: Working, fit: Fit) -> Array:
@@ -260,6 +267,10 @@ class Solution:
         """The inverse information of the slopes as given."""
         return self.slope_bread() @ self.information.transform
 
+    def model_errors(self) -> Array:
+        """The root of its diagonal."""
+        return np.sqrt(np.einsum("ij,ji->i", self.slope_bread(), self.information.transform))
+
     def hessian(self) -> Array:
         """Minus the information of the slopes as given."""
         transform = self.information.transform
@@ -269,37 +280,49 @@ class Solution:
         """The same point under the observed information."""
         return Solution.at(self.design, self.loss, self.projection.settings, self.eta, observed=True)
 
-    def _change(self, move: Array) -> PerBlock[Array]:
-        """X̃ times a vector."""
+    def _along(self, move: Array) -> tuple[Fit, PerBlock[Array]]:
+        """X̃ times a vector: its coefficients and its values."""
         combination = self.information.demeaned.mixed(move[None])
         fit = Fit(np.ravel(np.asarray(combination.slopes)), -combination.coef[0])
-        return self.weighted.map(_column, self.design.columns.values, fit)
+        return fit, self.weighted.map(_column, self.design.columns.values, fit)
 
-    def remaining_step(self) -> PerBlock[Array]:
-        """What the slopes would add to the linear predictor in one more Newton step, solved exactly."""
-        return self._change(self.information.bread @ self.information.scores)
+    def remaining_step(self) -> Step:
+        """One more Newton step for the slopes. With X̃ at hand it is exact, however weakly they are identified."""
+        fit, change = self._along(self.information.bread @ self.information.scores)
+        return Step(fit, change, max(change.ask(_largest_move, self.point, self.loss)), 1.0, 0)
 
-    def remaining_size(self) -> float:
-        """The largest move in that step."""
-        return max(self.remaining_step().ask(_largest_move, self.point, self.loss))
+    @cached_property
+    def _score_sizes(self) -> tuple[float, float]:
+        """The root of φ = Σu² / Σw, and the same for the scores' rounding error."""
+        weight, squares, sizes = add(self.weighted.ask(_squares, self.score, self.point, self.loss))
+        return np.sqrt(squares / max(weight, TINY)), np.finfo(float).eps * np.sqrt(
+            (squares + sizes) / max(weight, TINY)
+        )
+
+    @property
+    def fits_exactly(self) -> bool:
+        """Whether the scores are no more than what rounding and the iteration leave of a perfect fit."""
+        size, rounding = self._score_sizes
+        return size <= _PERFECT * rounding
 
     def _sensitivity(self) -> Array:
         """Slopes by working regressors: how far an error of weighted norm 1 in a regressor moves a standard error.
 
-        An error e adds Σ uᵢeᵢ to each cluster's score. Its squares sum to about φ e'We, with φ = Σu² / Σw.
+        An error e adds Σ uᵢeᵢ to each cluster's score. Its squares sum to about φ e'We.
         """
-        squares, weight = add(self.weighted.ask(_dispersion, self.score))
         slopes = self.information.demeaned.slopes
         bread = self.slope_bread() if slopes is None else self.slope_bread() @ slopes
-        return np.abs(bread) * np.sqrt(squares / max(weight, TINY))
+        return np.abs(bread) * self._score_sizes[0]
 
     def uncertainty(self) -> Array:
         """For each slope, an estimate of how far the inexact solves may have moved a sandwich's standard error."""
         return np.linalg.norm(self._sensitivity() * self.solved.error, axis=1)
 
     def falls_short(self, errors: Array) -> Array:
-        """Which of these standard errors may be less accurate than the settings promise."""
-        return self.uncertainty() > _PROMISED / _ACCURACY * accuracy(self.projection.settings) * errors
+        """Which of these standard errors of a sandwich may be less accurate than the settings promise."""
+        rounding = self._score_sizes[1] * self.model_errors()
+        promised = _PROMISED / _ACCURACY * accuracy(self.projection.settings)
+        return self.fits_exactly | (np.hypot(self.uncertainty(), rounding) > promised * errors)
 
     def sharpened(self, errors: Array) -> Solution | None:
         """A solution that is accurate enough for slopes with these standard errors; None if no better one is to be had.
@@ -314,7 +337,7 @@ class Solution:
         wanted = np.min(np.where(shares > 0, shares, np.inf), axis=0, initial=np.inf)
         chosen = np.flatnonzero((solved.error > wanted / _MARGIN) & (solved.error > _MARGIN * solved.floor))
         unbalanced = np.abs(self.slope_bread() @ self.information.scores) > allowed
-        if solved.capped or not (chosen.size or unbalanced.any()):
+        if solved.capped or self.fits_exactly or not (chosen.size or unbalanced.any()):
             return None
         if chosen.size:
             more = self.projection.solve(
@@ -322,13 +345,13 @@ class Solution:
             )
             solved = solved.improved(chosen, more)
         if unbalanced.any():  # What the iteration left of the scores would count as variance.
-            score = score.map(_corrected, self.weighted, self.remaining_step())
+            score = score.map(_corrected, self.weighted, self.remaining_step().change)
         information = _checked_information(self.projection, self.design.columns, score, solved)
         return replace(self, score=score, solved=solved, information=information)
 
     def profile(self, change: Array) -> Newton | None:
         """The iteration that has solved the effects again for slopes that differ by ``change``, if it converged."""
-        eta = self.eta.map(np.add, self._change(np.linalg.solve(self.information.transform.T, change)))
+        eta = self.eta.map(np.add, self._along(np.linalg.solve(self.information.transform.T, change))[1])
         projection = projection_for(self.blocks, self.projection.settings, self.design.stage)
         start = Start(eta, Fit(np.zeros(0), np.zeros(projection.size)))
         newton = Newton(self.blocks, projection, self.blocks.map(Working.none), self.loss, start, sweeps=1)

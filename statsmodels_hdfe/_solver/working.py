@@ -80,13 +80,6 @@ class Working:
         """The regressors with M (x - D coef) in place of each dense one."""
         return Working(weighted.residuals(self.dense, coef), self.sparse)
 
-    def largest_sparse(self) -> Array:
-        """The largest absolute entry of each sparse column."""
-        out = np.zeros(len(self) - len(self.dense))
-        if self.sparse is not None:
-            np.maximum.at(out, self.sparse.indices, np.abs(self.sparse.data))
-        return out
-
 
 @dataclass(frozen=True)
 class Moments:

@@ -1,0 +1,83 @@
+"""Dense symmetric matrices that may be singular."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._kernels.vectors import TINY, reciprocal
+from .._typing import Array
+
+# An eigenvalue of a Gram matrix with a unit diagonal is rounding error below this.
+_SINGULAR = 1e-14
+# So is a pivot of the effects' normal equations, which are sums over many rows, below this.
+_SINGULAR_PIVOT = 1e-10
+
+
+def _inverse_from_factor(factor: Array) -> Array:
+    lower = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
+    return lower + np.tril(lower, -1).T
+
+
+def invert(gram: Array) -> Array:
+    """A generalised inverse of a Gram matrix that does not depend on the scale of its columns."""
+    scale = np.sqrt(reciprocal(np.diag(gram), TINY))
+    scaled = gram * scale * scale[:, None]
+    factor, failed = linalg.lapack.dpotrf(scaled, lower=True) if len(gram) else (scaled, True)
+    if not failed and np.diag(factor).min() ** 2 > len(gram) * _SINGULAR:
+        return _inverse_from_factor(factor) * scale * scale[:, None]
+    values, vectors = np.linalg.eigh(scaled)
+    vectors = vectors * scale[:, None]
+    return vectors * reciprocal(values, _SINGULAR) @ vectors.T
+
+
+def is_definite(matrix: Array, least: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix exceeds ``least``."""
+    shifted = matrix - least * np.eye(len(matrix))
+    return bool(np.isfinite(shifted).all()) and not linalg.lapack.dpotrf(shifted, overwrite_a=True)[1]
+
+
+@dataclass(frozen=True)
+class PivotedFactor:
+    """The Cholesky factor of a semi-definite matrix, of a diagonal up to 1, on some columns that span the others.
+
+    As a preconditioner it is the inverse on those columns and the identity on the rest. A ridge would instead magnify
+    the rounding error that lies along the null space, and so keep a solve from its last digits.
+
+    Attributes
+    ----------
+    columns : ndarray
+        Those columns. There are as many as the matrix has rank.
+    lower : ndarray
+        The factor, in its lower triangle.
+    size : int
+        All columns.
+    """
+
+    columns: Array
+    lower: Array
+    size: int
+
+    @classmethod
+    def of(cls, matrix: Array) -> PivotedFactor:
+        """Factorise, with the largest pivot first. The matrix is overwritten."""
+        if not np.diag(matrix).max(initial=0) > _SINGULAR_PIVOT:
+            return cls(np.zeros(0, int), np.zeros((0, 0)), len(matrix))
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=_SINGULAR_PIVOT, lower=True, overwrite_a=True)
+        return cls(pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank]), len(matrix))
+
+    def __call__(self, rhs: Array) -> Array:
+        """The preconditioner times each row of ``rhs``."""
+        out = rhs.copy()
+        if self.columns.size:
+            out[:, self.columns] = linalg.cho_solve((self.lower, True), rhs[:, self.columns].T, check_finite=False).T
+        return out
+
+    def toarray(self) -> Array:
+        """The preconditioner as a matrix."""
+        out = np.eye(self.size)
+        if self.columns.size:
+            out[np.ix_(self.columns, self.columns)] = _inverse_from_factor(self.lower)
+        return out

@@ -1,0 +1,69 @@
+"""Specifications on real trade data, against the values of sparse_oracle.py."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import statsmodels_hdfe as hdfe
+import statsmodels_hdfe.formula.api as smh
+
+import real
+from helpers import close, drops
+
+pytestmark = [drops, pytest.mark.skipif(not real.FOLDER.is_dir(), reason="the real data in ../shared/data is absent")]
+SPECS = {spec["name"]: spec for spec in real.specifications()} if real.FOLDER.is_dir() else {}
+THREE_WAY = "exporter:year + importer:year"
+
+
+def check(spec, data):
+    results, params = smh.poisson(spec["formula"], data).fit(), pd.Series(spec["params"])
+    assert results.converged and results.nobs == spec["nobs"] and list(results.omitted) == list(spec["omitted"])
+    assert list(results.params.index) == list(params.index)
+    close(results.params, params, 1e-7, 1e-7)
+    close(results.bse, pd.Series(spec["bse"]), 1e-6)
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_specification(name):
+    check(SPECS[name], real.load(SPECS[name]))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e6])
+@pytest.mark.parametrize("name", ["globalisation", "pair_trends", "interval_trends", "blocs", "agreements"])
+def test_order_and_units_do_not_matter(name, unit):
+    data = real.load(SPECS[name]).sample(frac=1, random_state=0)
+    check(SPECS[name], data.assign(trade=data.trade * unit))
+
+
+def test_sparse_exog():
+    data, params = real.load(SPECS["phasing"]), SPECS["phasing"]["params"]
+    absorb = [data.groupby(keys).ngroup().to_numpy() for keys in (["exporter", "year"], ["importer", "year"], "pair")]
+    exog = sparse.csr_array(data[list(params)].to_numpy(float))
+    close(hdfe.PoissonHDFE(data.trade.to_numpy(), exog, absorb=absorb).fit().params, list(params.values()), 1e-7, 1e-7)
+
+
+@pytest.mark.parametrize(("step", "first"), [(3, 0), (3, 2), (4, 1), (4, 3), (5, 0), (5, 1)])
+def test_trends_meet_their_first_order_conditions_on_any_years(step, first):
+    data = real.load(SPECS["annual"]).query(f"year % {step} == {first}")
+    results = smh.poisson(f"I(trade / 1000) ~ rta | {THREE_WAY} + exporter:importer[year] | pair", data).fit()
+    used = data[results.sample].assign(u=results.resid_response, size=results.fittedvalues, t=data.year - 1996)
+    assert results.converged
+    for keys, column in [("year", "rta"), (["exporter", "importer"], "t"), (["exporter", "year"], 1)]:
+        x = used.get(column, 1)
+        sums = used.assign(u=used.u * x, size=used["size"] * np.abs(x)).groupby(keys)[["u", "size"]].sum()
+        sums = sums.sum() if column == "rta" else sums
+        assert np.all(np.abs(sums.u) <= 1e-8 * sums["size"])
+
+
+def test_the_origin_of_an_interacted_year_does_not_matter():
+    """Raw years nearly cancel with the dummies, and the trend that is omitted is that of a tiny bloc."""
+    data = real.load(SPECS["annual"]).query("year <= 1996 and year % 2 == 0")
+    raw, centred = (
+        smh.poisson(f"trade ~ C(rta_cohort) + C(rta_cohort):{year} | {THREE_WAY} + pair | pair", data).fit()
+        for year in ("year", "I(year - 1991)")
+    )
+    slopes = raw.params.index.str.contains("year")
+    assert raw.converged and slopes.sum() > 3
+    close(raw.params[slopes], centred.params[slopes], 1e-7, 1e-7)
+    close(raw.bse[slopes], centred.bse[slopes], 1e-6)
