@@ -71,11 +71,6 @@ def demeaned_times(solution: Solution, values: PerBlock[Array]) -> Array:
     return solution.information.demeaned.products(*sums)
 
 
-def model_errors(solution: Solution) -> Array:
-    """The slopes' model-based standard errors at a scale of 1."""
-    return np.sqrt(np.diag(solution.inverse_information()))
-
-
 def _column(columns: BlockColumns, position: int) -> Array:
     return values_of(columns.select(np.array([position])))[0]
 
@@ -88,7 +83,7 @@ def _slope_gradient(solution: Solution, loadings: PerBlock[BlockColumns], count:
         weighted = solution.weighted.map(lambda own, values: own.weights * values, column)
         gradient[position], squares[position] = demeaned_times(solution, weighted), weighted.total(np.dot, column)
     as_given = np.linalg.solve(solution.information.transform, gradient.T).T
-    return as_given, np.abs(as_given) * model_errors(solution) > _DEPENDS * np.sqrt(squares)[:, None]
+    return as_given, np.abs(as_given) * solution.model_errors() > _DEPENDS * np.sqrt(squares)[:, None]
 
 
 @dataclass(frozen=True)
@@ -128,7 +123,7 @@ def _no_meat(scores: Scores) -> Meat:
 
 def sandwich_of(solution: Solution, covariance: Array, clusters: Clusters) -> Sandwich:
     """The record of a covariance of the slopes that was formed from the clusters' moves."""
-    return Sandwich(covariance, model_errors(solution), {clusters.name: len(clusters)})
+    return Sandwich(covariance, solution.model_errors(), {clusters.name: len(clusters)})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,7 +66,7 @@ def balanced_scores(solution: Solution) -> PerBlock[Array]:
     """The scores less what the iteration left of their sums, which would pass for every cluster's influence."""
     if not len(solution.design.columns):
         return solution.weighted.map(lambda weighted, score: weighted.center_score(score), solution.score)
-    return solution.weighted.map(_balanced, solution.score, solution.remaining_step())
+    return solution.weighted.map(_balanced, solution.score, solution.remaining_step().change)
 
 
 def _reweighted(weighted: WeightedKernels, inside: Array) -> WeightedKernels:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -115,7 +115,9 @@ class _AtGivenSlopes(Solution):
 def solution_under(fit: Fit, observed: bool) -> Solution:
     """The fit's blocks, weighted by the observed or the expected information."""
     solution = fit.solution.observed() if observed else fit.solution
-    return solution if fit.correction is None else _AtGivenSlopes(**vars(solution))
+    if fit.correction is None:
+        return solution
+    return _AtGivenSlopes(*(getattr(solution, own.name) for own in fields(solution)))
 
 
 def row_scores(fit: Fit) -> Array:

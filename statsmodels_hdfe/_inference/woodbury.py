@@ -17,7 +17,7 @@ from .._solver.solution import Solution
 from .._solver.working import Working
 from .._typing import Array
 from . import variance
-from .influence import Clusters, Influence, model_errors
+from .influence import Clusters, Influence
 from .matrices import Matrices, by_row, inverse_cost, reduced_inverse
 
 # An eigenvalue of I - H below this is rounding error.
@@ -171,7 +171,7 @@ class Woodbury:
             inverse = np.block([[-(matrices.cells @ side.T), side], [side.T, inverse]])
         by_cluster, starts = np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes) - self.sizes
         out, moves = np.empty(len(scores)), np.empty((len(self.sizes), len(factor)))
-        least_move = _LOST * model_errors(solution)
+        least_move = _LOST * solution.model_errors()
 
         for batch in self._batches(len(inverse)):
             places = np.arange(self.sizes[batch].max())

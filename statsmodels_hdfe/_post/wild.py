@@ -16,7 +16,7 @@ from .._arguments import FloatFormat, Groups, Name, Values
 from .._estimation.record import Fit
 from .._inference.bootstrap import NoRestrictedFit, Plan, WildTest, check_size
 from .._inference.clusters import Way
-from .._inference.influence import Clusters, model_errors, only_way
+from .._inference.influence import Clusters, only_way
 from .._inference.lookup import Lookup
 from .._inference.registry import restore_request
 from .._saved import Saved
@@ -123,7 +123,7 @@ def _plain_errors(fit: Fit, way: Way, slopes: Array) -> Array:
     request, solution = restore_request("cluster", {"use_correction": False}, "ppmlhdfe", (way,), {}), fit.solution
     errors = np.sqrt(np.abs(np.diag(request.slopes(fit).matrix)))[slopes]
     scale = solution.score.total(lambda own: own @ own) / solution.weighted.total(lambda own: own.weights.sum())
-    vanished = errors <= _NO_ERROR * np.sqrt(scale) * model_errors(solution)[slopes]
+    vanished = errors <= _NO_ERROR * np.sqrt(scale) * solution.model_errors()[slopes]
     for slope in slopes[vanished]:
         name = fit.sample.names[slope]
         warn(
