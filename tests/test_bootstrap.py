@@ -56,7 +56,8 @@ def test_intervals_with_all_signs(family, variant):
 
 
 def test_too_few_clusters_leave_the_interval_open(data):
-    boot = smh.ols("real ~ x1 | a", data).fit().wild_bootstrap(groups="d", variant="C")
+    with pytest.warns(hdfe.CovarianceWarning, match="only 4 clusters.*webb"):
+        boot = smh.ols("real ~ x1 | a", data).fit().wild_bootstrap(groups="d", variant="C")
     assert boot.pvalues.x1 == 2 / 16 and boot.conf_int().loc["x1"].tolist() == [-np.inf, np.inf]
 
 

@@ -143,6 +143,12 @@ def bootstrap(
     check_size(clusters)
     if not fit.converged:
         raise HDFEError("The fit did not converge, so there is no estimate to test.")
+    if plan.weights == "rademacher" and 2.0 ** (1 - len(clusters)) > plan.alpha:
+        warn(
+            f"{way.name!r} has only {len(clusters)} clusters, whose signs are too few for a test at {plan.alpha:g}. "
+            "Use weights='webb'.",
+            CovarianceWarning,
+        )
     plain, pvalues = _plain_errors(fit, way, slopes), np.full(len(slopes), np.nan)
     usual = restore_request("cluster", {}, options.small_sample, (way,), {}).slopes(fit).matrix
     for k in np.flatnonzero(~np.isnan(plain)):
