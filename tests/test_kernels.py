@@ -9,13 +9,16 @@ from statsmodels_hdfe import _kernels
 from helpers import close
 
 
-@pytest.mark.parametrize("valued", [False, True])
-@pytest.mark.parametrize("terms", [1, 2, 3])
+@pytest.mark.parametrize("form", ["scattered", "valued", "runs"])
+@pytest.mark.parametrize("terms", [1, 2, 3, 4])
 @pytest.mark.parametrize(("constant", "width"), [(True, 0), (True, 1), (True, 2), (False, 1), (False, 0)])
-def test_passes(kernels, constant, width, terms, valued):
+def test_passes(kernels, constant, width, terms, form):
+    valued = form == "valued"
     rng, starts, size = np.random.default_rng(0), np.array([0, 1, 6, 14, 20, 330, 400]), 5 * terms
     rows, groups = starts[-1], np.repeat(np.arange(6), np.diff(starts))
     codes = (rng.integers(0, 5, (terms, rows)) + 5 * np.arange(terms)[:, None]).astype(np.int32)
+    if form == "runs":
+        codes[0] = np.arange(rows) // 14 % 5
     values, slopes = rng.standard_normal((terms, rows)) if valued else None, rng.standard_normal((width, rows))
     w, u, x = rng.uniform(0.1, 3, rows), rng.standard_normal(rows), rng.standard_normal((3, rows))
     thin = sparse.csr_array(rng.standard_normal((rows, 4)) * (rng.random((rows, 4)) < 0.1))
@@ -58,3 +61,11 @@ def test_a_groups_own_slope_is_found_from_far_off(kernels):
     block.match_slopes(np.exp(truth), None, mean, eta)
     close(eta, truth, 0, 0.06)
     close(mean, np.exp(eta), 1e-12)
+
+
+def test_exp(kernels):
+    x = np.r_[np.random.default_rng(0).uniform(-700, 700, 10_000), np.linspace(-1, 1, 1001), -1e4, -np.inf, np.nan]
+    exp = _kernels.choose(1).exp
+    close(exp(x), np.exp(x), 5e-16)
+    with np.errstate(over="ignore"):
+        assert np.isposinf(exp(np.array([710, 1e300, np.inf]))).all()

@@ -96,6 +96,18 @@ class CompiledKernels(Kernels):
         loops.match_slopes(self.starts, *_observed(y, prior), self.constant, self.slopes, mean, eta)
 
     @staticmethod
+    def exp(x: Array) -> Array:
+        out = np.empty(len(x))
+        loops.exp(_floats(x), out)
+        return out
+
+    @staticmethod
+    def combine(columns: Array, beta: Array) -> Array:
+        out = np.empty(columns.shape[1])
+        loops.combine(_floats(columns), _floats(beta), out)
+        return out
+
+    @staticmethod
     def gram(columns: Array, weights: Array) -> Array:
         if len(columns) > _NARROW:
             return Kernels.gram(columns, weights)

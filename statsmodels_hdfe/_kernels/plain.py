@@ -170,6 +170,16 @@ class Kernels:
             part = Kernels(starts, np.empty((0, len(rows)), np.int32), 0, None, self.constant, self.slopes[:, rows])
 
     @staticmethod
+    def exp(x: Array) -> Array:
+        """The exponential."""
+        return np.exp(x)
+
+    @staticmethod
+    def combine(columns: Array, beta: Array) -> Array:
+        """The sum of the columns, which are given as the rows of an array, times their coefficients."""
+        return np.einsum("k,kn->n", beta, columns)
+
+    @staticmethod
     def gram(columns: Array, weights: Array) -> Array:
         """The weighted inner products of the columns, which are given as the rows of an array."""
         count, rows = columns.shape

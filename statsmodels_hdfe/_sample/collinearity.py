@@ -22,8 +22,9 @@ from ..exceptions import SizeError
 _ROUGH, _LOOSE = (1e-3, 2e-2), (1e-6, 1e-5)
 # Otherwise the dense columns are solved to this share of their scale, which is near rounding error.
 _TIGHT = 1e-14
-# Sparse columns are solved once, to this tolerance. Their inner products then resolve the second share of their norms.
-_SPARSE_TOL, _SPARSE_RESOLUTION = 1e-7, 1e-4
+# Sparse columns are solved once, to this tolerance. Their inner products then resolve the second share of their norms,
+# and the third multiple of the solve's estimated error.
+_SPARSE_TOL, _SPARSE_RESOLUTION, _ERROR_MULTIPLE = 3e-6, 1e-4, 30
 # Inner products resolve only half the digits, so a remainder below this share of a dense column's square is formed.
 _DENSE_RESOLUTION = 1e-5
 # A column that keeps this share of its square is its own remainder already,
@@ -164,7 +165,8 @@ class _Products:
 
     def resolution(self) -> Array:
         """The norm below which they say nothing about each sparse column; zero for the dense ones."""
-        return np.r_[np.zeros(self.columns.dense), _SPARSE_RESOLUTION * self.norms[self._still_sparse()]]
+        resolution = np.maximum(_SPARSE_RESOLUTION * self.norms, _ERROR_MULTIPLE * self.solved.error)
+        return np.r_[np.zeros(self.columns.dense), resolution[self._still_sparse()]]
 
 
 def _judge(products: _Products, noise: Array) -> _Round:
@@ -209,7 +211,9 @@ def reduce(
     for tol, least in [_ROUGH, _LOOSE] if easy and given_dense == count else [_LOOSE]:
         columns.demean(projection, tol)
         own = scale[columns.position]
-        if not count or is_definite(products.matrix() / own / own[:, None], least):
+        if not count or is_definite(
+            products.matrix() / own / own[:, None], least + np.sum((products.resolution() / own) ** 2)
+        ):
             return result()
     columns.demean(projection, _TIGHT, scale[columns.position[: columns.dense]])
     level, rounds = noise(), 2 * count + 2

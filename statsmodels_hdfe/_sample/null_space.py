@@ -27,8 +27,9 @@ from .workspace import Workspace
 _VANISHED = 1e-6
 # The tolerances of the probe's solve, and of a second one for what that left.
 _PROBE_TOLS = (1e-8, 1e-4)
-# Effects that the probe solves within this many iterations are well conditioned.
-_EASY_ITERATIONS = 40
+# Effects that the probe solves within this many iterations are well conditioned: conjugate gradients take about
+# ten times the root of the condition number for eight digits, so that is below 100.
+_EASY_ITERATIONS = 100
 # The error of a combination's entries is taken to be this multiple of its largest one on the interior rows.
 _ERROR_MULTIPLE = 4
 
@@ -97,10 +98,10 @@ def probe_effects(work: Workspace, interior: Projection, freedom: Freedom, paire
             and freedom < Freedom.OPEN
         ):
             return Probe(at_best, easy, null)
-    if paired:
-        active = active_levels(work.blocks)
-        if sum(np.ptp(null[term.span][active[term.span]]) > _VANISHED for term in layout.terms) < 2:
-            return Probe(Rigidity.HARMLESS, easy, null)
+        if paired:
+            active = active_levels(work.blocks)
+            if sum(np.ptp(null[term.span][active[term.span]]) > _VANISHED for term in layout.terms) < 2:
+                return Probe(Rigidity.HARMLESS, easy, null)
     return Probe(Rigidity.OPEN, easy, null)
 
 

@@ -155,7 +155,7 @@ _METHODS = {"none": _plain, "sd": _descent, "cg": _descent, "aitken": _aitken, "
 
 
 def _centered(weighted: WeightedKernels, x: Working, j: int) -> Array:
-    return weighted.center(x.dense[j] if j < len(x.dense) else x.times(np.eye(1, len(x), j)[0]))
+    return weighted.center(x.dense[j] if j < len(x.dense) else x.times(np.eye(1, len(x), j)[0], weighted.kernels))
 
 
 def _working_outcome(weighted: WeightedKernels, score: Array) -> Array:

@@ -16,7 +16,7 @@ from .._kernels import WeightedKernels
 from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from .blocks import Block, Blocks
-from .dense import PivotedFactor
+from .dense import PivotedFactor, invert_definite
 from .per_block import PerBlock
 
 #: Below this many levels an effect adds too few directions to slow conjugate gradients.
@@ -24,10 +24,14 @@ FEW_LEVELS = 50
 # The dense components may hold this many numbers for each row, so that applying them costs about one pass. For many
 # columns that is a matrix product, which allows the second number.
 _CELLS_PER_ROW, _CELLS_FOR_MANY = 3, 12
-# Inverting them may take this many multiplications for each row, which is a few dozen passes.
+# Inverting them may take this many multiplications for each row.
 _WORK_PER_ROW = 1500
+# That costs some passes for gathering the weights, and one more for each so many multiplications a row.
+_LEAST_PASSES, _WORK_PER_PASS = 10, 5
 # If the lead effect typically leaves less than this share of a level's weight, D'WD is no model of S.
 _LEAST_LEFT = 0.5
+# This ridge only keeps an inverse finite. A component whose inverse has an entry above the second number is singular.
+_RIDGE, _LARGEST_INVERSE = 1e-12, 1e7
 
 
 def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
@@ -60,13 +64,14 @@ class Components:
 
     Attributes
     ----------
-    terms : list of int
-        The terms that take part, with that one first.
+    terms, spans : list
+        The terms that take part, with that one first, and where their levels lie.
     first, others : ndarray
         Components by places: the levels of that term and of the others. A blank place has the number of levels.
     """
 
     terms: list[int]
+    spans: list[slice]
     first: Array
     others: Array
 
@@ -92,7 +97,16 @@ class Components:
             or cells * wide > _WORK_PER_ROW * blocks.count
         ):
             return None
-        return cls(terms, *(_table(levels, component, len(found), layout.size) for levels in groups))
+        return cls(
+            terms,
+            [layout.terms[k].span for k in terms],
+            *(_table(levels, component, len(found), layout.size) for levels in groups),
+        )
+
+    def passes(self, rows: int) -> float:
+        """About what inverting them costs, in passes over so many rows."""
+        (count, tall), wide = self.first.shape, self.others.shape[1]
+        return _LEAST_PASSES + count * (tall + wide) * wide**2 / rows / _WORK_PER_PASS
 
     def _products(
         self, weighted: PerBlock[WeightedKernels], rows: Array, pairs: list[tuple[int, int]], size: int
@@ -110,6 +124,25 @@ class Components:
                 np.add.at(out, np.minimum(cells, total, out=cells), weights)
         return out[:-1].reshape(shape)
 
+    def _invert(self, complement: Array, squares: Array) -> Array:
+        """Each term shares the constant with the first, so its heaviest level is tied to the ground.
+
+        A component that is singular all the same gets a pivoted factor, which is slower.
+        """
+        everywhere = np.arange(len(complement))
+        for span in self.spans[1:]:
+            own = (self.others >= span.start) & (self.others < span.stop)
+            heaviest = np.argmax(squares[self.others] * own, axis=1)
+            complement[everywhere, heaviest, heaviest] += 1.0
+        np.einsum("kii->ki", complement)[:] += _RIDGE
+        try:
+            inverses = invert_definite(complement)
+        except np.linalg.LinAlgError:
+            inverses = np.full(complement.shape, np.inf)
+        for k in np.flatnonzero(np.einsum("kii->ki", inverses).max(axis=1) > _LARGEST_INVERSE):
+            inverses[k] = PivotedFactor.of(complement[k]).toarray()
+        return inverses
+
     def inverse(self, weighted: PerBlock[WeightedKernels], diagonal: Array) -> ComponentInverse:
         """Invert each component under these weights, by eliminating the first term."""
         size, (leading, *rest) = len(diagonal), self.terms
@@ -118,12 +151,13 @@ class Components:
         between = self._products(weighted, self.first, [(leading, k) for k in rest], size)
         between *= scale[self.first][:, :, None]
         between *= scale[self.others][:, None, :]
-        complement = -(between.transpose(0, 2, 1) @ between)
+        complement = between.transpose(0, 2, 1) @ between
+        complement *= -1
         if len(rest) > 1:
             within = self._products(weighted, self.others, list(itertools.permutations(rest, 2)), size)
             complement += within * scale[self.others][:, :, None] * scale[self.others][:, None, :]
-        complement += np.eye(self.others.shape[1])
-        inverses = np.array([PivotedFactor.of(matrix).toarray() for matrix in complement])
+        np.einsum("kii->ki", complement)[:] += 1
+        inverses = self._invert(complement, np.append(squares[:-1] * (diagonal > 0), 0.0))
         correction = np.maximum(reciprocal(diagonal, TINY) - scale[:-1] ** 2, 0)
         return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, inverses, correction)
 

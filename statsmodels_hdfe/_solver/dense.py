@@ -14,29 +14,55 @@ from .._typing import Array
 _SINGULAR = 1e-14
 # So is a pivot of the effects' normal equations, which are sums over many rows, below this.
 _SINGULAR_PIVOT = 1e-10
+# A triangle of less than twice this size is inverted at once.
+_SMALL = 12
 
 
-def _inverse_from_factor(factor: Array) -> Array:
-    lower = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
-    return lower + np.tril(lower, -1).T
+def _cholesky(matrix: Array) -> Array | None:
+    """The factor, if the matrix is positive definite.
+
+    SciPy's LAPACK has a pool of threads apart from NumPy's, and idle ones spin. So what runs often keeps to NumPy's.
+    """
+    try:
+        return np.linalg.cholesky(matrix) if np.isfinite(matrix).all() else None
+    except np.linalg.LinAlgError:
+        return None
 
 
 def invert(gram: Array) -> Array:
     """A generalised inverse of a Gram matrix that does not depend on the scale of its columns."""
     scale = np.sqrt(reciprocal(np.diag(gram), TINY))
     scaled = gram * scale * scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(scaled, lower=True) if len(gram) else (scaled, True)
-    if not failed and np.diag(factor).min() ** 2 > len(gram) * _SINGULAR:
-        return _inverse_from_factor(factor) * scale * scale[:, None]
+    factor = _cholesky(scaled)
+    if factor is not None and np.diag(factor).min(initial=1) ** 2 > len(gram) * _SINGULAR:
+        root = _invert_lower(factor) * scale
+        return root.T @ root
     values, vectors = np.linalg.eigh(scaled)
     vectors = vectors * scale[:, None]
     return vectors * reciprocal(values, _SINGULAR) @ vectors.T
 
 
+def _invert_lower(lower: Array) -> Array:
+    """The inverse of a lower triangle or of a stack of them, by halves, so that matrix products do most of the work."""
+    half = lower.shape[-1] // 2
+    if half < _SMALL:
+        return np.tril(np.linalg.inv(lower))
+    first, second = _invert_lower(lower[..., :half, :half]), _invert_lower(lower[..., half:, half:])
+    out = np.zeros(lower.shape)
+    out[..., :half, :half], out[..., half:, half:] = first, second
+    out[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
+    return out
+
+
+def invert_definite(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, or of each in a stack. Raises ``LinAlgError`` for any other."""
+    root = _invert_lower(np.linalg.cholesky(matrix))
+    return root.swapaxes(-1, -2) @ root
+
+
 def is_definite(matrix: Array, least: float) -> bool:
     """Whether every eigenvalue of a symmetric matrix exceeds ``least``."""
-    shifted = matrix - least * np.eye(len(matrix))
-    return bool(np.isfinite(shifted).all()) and not linalg.lapack.dpotrf(shifted, overwrite_a=True)[1]
+    return _cholesky(matrix - least * np.eye(len(matrix))) is not None
 
 
 @dataclass(frozen=True)
@@ -79,5 +105,6 @@ class PivotedFactor:
         """The preconditioner as a matrix."""
         out = np.eye(self.size)
         if self.columns.size:
-            out[np.ix_(self.columns, self.columns)] = _inverse_from_factor(self.lower)
+            root = _invert_lower(np.tril(self.lower))
+            out[np.ix_(self.columns, self.columns)] = root.T @ root
         return out

@@ -128,7 +128,9 @@ class Poisson(Loss):
         return float(means - product), float(means + abs(product))
 
     def saturated(self, y: Array) -> Array:
-        return y * (1 - np.log(np.maximum(y, TINY)))
+        logs = np.maximum(y, TINY)
+        np.log(logs, out=logs)
+        return y - y * logs
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         return y - mean, mean

@@ -21,6 +21,7 @@ from .blocks import Block, Blocks
 from .losses import Loss
 from .per_block import PerBlock, add
 from .point import Objective, Point, observed_totals, proportional_fitting, settle
+from .preconditioner import Stage
 from .projection import Fit, Projection, fitted
 from .working import Working
 
@@ -30,6 +31,8 @@ OUTWARD = 1e-2
 SETTLED = 1e-4
 # A step that moves no row by more than this is safe for every loss.
 _SURELY_SAFE = 0.5
+# Moves of up to this in all change the weights too little to matter for a preconditioner.
+_SLIGHT = 0.7
 # After a step larger than this, some levels are likely to be far off, and a sweep of proportional fitting follows.
 _FAR = 2.0
 # The iteration is struggling once a step is cut below this share, or after so many steps.
@@ -202,6 +205,8 @@ class Newton:
         # The steps on this problem so far, and the effects that have been taken out of the dense regressors since.
         self._steps = 0
         self._taken_out: Array | None = None
+        # How far any row may have moved since the preconditioner last saw the weights.
+        self._drift = np.inf
         # The lead effect's own slopes wait for the sweeps, or they would first take up the other effects' trends.
         self.point, self.objective = self._evaluate(start.eta, not (sweeps and self._can_balance))
         self._balance(sweeps)
@@ -225,7 +230,7 @@ class Newton:
         """Go on from the current point with other prior weights on the same rows, or with another loss."""
         self.blocks, self.loss, self._saturated, self._observed = blocks, loss, None, None
         self.point, self.objective = self._evaluate(self.eta)
-        self._steps = 0
+        self._steps, self._drift = 0, np.inf
 
     def run(self, maxiter: int, tol: float) -> bool:
         """Iterate; returns whether the stopping rule was met."""
@@ -234,7 +239,7 @@ class Newton:
             _progress.count_step()
             before, spent = self.objective.value, self.projection.iterations
             inner = self._inner_tol(tol)
-            score = self.linearise()
+            score = self.linearise(slightly=self._drift < _SLIGHT and self._may_keep_diagonal)
             if self._is_struggling:
                 self._demean_again()
             step = self.solve_step(score, inner)
@@ -253,14 +258,23 @@ class Newton:
         return False
 
     @property
+    def _may_keep_diagonal(self) -> bool:
+        """Running rows are not counted among the moves, and multigrid is sensitive to the weights."""
+        return not self.watch and self.projection.preconditioner.stage in (Stage.DIAGONAL, Stage.COMPONENTS)
+
+    @property
     def _is_struggling(self) -> bool:
         cut = bool(self.history) and self.history[-1].length < _SHORT_STEP
         return self._taken_out is not None or cut or self._steps > _MANY_STEPS
 
-    def linearise(self) -> PerBlock[Array]:
-        """Give the projection the weights at the current point, and return the scores."""
+    def linearise(self, slightly: bool = False) -> PerBlock[Array]:
+        """Give the projection the weights at the current point, and return the scores.
+
+        If they have changed only ``slightly``, the preconditioner keeps its diagonal.
+        """
         pairs = self.blocks.map(_linearise, self.point, self.loss)
-        self.projection.reweigh(pairs.map(operator.itemgetter(1)))
+        self.projection.reweigh(pairs.map(operator.itemgetter(1)), slightly)
+        self._drift = self._drift if slightly else 0.0
         return pairs.map(operator.itemgetter(0))
 
     def solve_step(self, score: PerBlock[Array], tol: float) -> Step:
@@ -357,7 +371,7 @@ class Newton:
             self._saturated = self.blocks.total(_saturated, self.loss)
         deviance, seconds = max(2 * (self.objective.value - self._saturated), 0.0), time.perf_counter() - self._clock
         self._expected = self.size * max(self.size / 2, inner)
-        self._steps += 1
+        self._steps, self._drift = self._steps + 1, self._drift + self.size
         self.history.append(Iteration(deviance, self.size, length, iterations, seconds))
         if self.report:
             self.report(self.history)
@@ -368,6 +382,6 @@ class Newton:
             return self.objective.value > _NEARLY_PERFECT * before or len(self.history) > 1
         if self.control.stop == "deviance":
             return 2 * abs(before - self.objective.value) <= tol * (_DEVIANCE_OFFSET + self.history[-1].deviance)
-        # A full step on an exact Hessian leaves an error of its own square, and that of its solve.
-        left = self.size * max(self.size, _INNER_PEAK * inner) if self.loss.exact and length == 1 else self.size
+        # A full step on an exact Hessian leaves an error of half its own square, and that of its solve.
+        left = self.size * max(self.size / 2, _INNER_PEAK * inner) if self.loss.exact and length == 1 else self.size
         return min(self.size, left) <= tol

@@ -34,7 +34,8 @@ def settle(block: Block, eta: Array, loss: Loss, slopes: bool) -> tuple[Point, t
 
     For Poisson the lead effect's intercepts are first set to their best values, and with ``slopes`` its slopes too.
     """
-    mean, kernels = loss.mean(eta), block.kernels
+    kernels = block.kernels
+    mean = kernels.exp(eta) if loss.proportional else loss.mean(eta)
     if loss.proportional and slopes and len(kernels.slopes):
         kernels.match_slopes(block.y, block.prior, mean, eta)
     elif loss.proportional and kernels.constant:

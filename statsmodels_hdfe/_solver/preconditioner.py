@@ -43,6 +43,8 @@ class Stage(enum.Enum):
 _SLOW = 0.14
 # Building anything costs about this many passes, so it does not pay when fewer remain.
 _BUILD_PASSES = 25
+# Most passes come late, in the tightest solves, so the components save about this multiple of those in sight.
+_COMPONENTS_SAVE = 2
 # From this many right-hand sides on, the components pay from the first iteration.
 _MANY_COLUMNS = 8
 # A solve that is still slow after so many iterations looks for the next stage.
@@ -187,17 +189,20 @@ class Preconditioner:
         self.stage, self._parts, self._built_for = stage, [], None
 
     def _try_components(self, pace: Pace) -> bool:
-        """Look for components once, when the passes made and to come outweigh building them."""
+        """Take the components once the passes made and to come outweigh building them. They are sought only once."""
         many = pace.columns >= _MANY_COLUMNS
-        open_to_them = self.stage is Stage.DIAGONAL or many and self.stage not in (Stage.COMPONENTS, Stage.DIRECT)
-        if not open_to_them or many in self._components_tried:
+        if not (self.stage is Stage.DIAGONAL or many and self.stage not in (Stage.COMPONENTS, Stage.DIRECT)):
             return False
-        due = self._spent + pace.remaining > _BUILD_PASSES if pace.iterations else many
-        if due:
+        passes = np.inf if many else self._spent + pace.remaining
+        if self._components is None and passes > _BUILD_PASSES and many not in self._components_tried:
             self._components_tried.add(many)
             self._components = Components.find(self.blocks, self.diagonal, self.mass, many)
-            if self._components is not None:
-                self._enter(Stage.COMPONENTS)
+        if self._components is not None and (
+            passes * _COMPONENTS_SAVE > self._components.passes(self.blocks.count)
+            or pace.digits < _SLOW
+            and passes > _BUILD_PASSES
+        ):
+            self._enter(Stage.COMPONENTS)
         return self.stage is Stage.COMPONENTS
 
     def _factorise(self, passes: int) -> bool:

@@ -44,7 +44,7 @@ class Fit:
 
 def fitted(weighted: WeightedKernels, x: Working, score: Array, fit: Fit, max_lead_step: float = np.inf) -> Array:
     """A block's fitted values in the regression of score / weights."""
-    return weighted.fitted(x.times(fit.beta), score, fit.coef, max_lead_step)
+    return weighted.fitted(x.times(fit.beta, weighted.kernels), score, fit.coef, max_lead_step)
 
 
 def _crossed(weighted: WeightedKernels, columns: Working) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from .alternating import projection_for
 from .blocks import Block, Blocks
 from .columns import Columns
 from .conjugate import Solved
-from .dense import is_definite
+from .dense import invert_definite, is_definite
 from .loadings import Combination, Loadings, weighted_gram
 from .losses import Loss
 from .newton import Newton, Start, Step
@@ -34,7 +34,8 @@ _ACCURACY, _PROMISED = 3e-7, 1e-6
 # The first solve for the demeaned regressors is to ``Demeaning.tol`` times (rows / 10,000) ** 1.5, within these bounds
 # and never beyond the last, since errors average out over rows. That is only a guess, which ``sharpened`` checks.
 _USUAL_ROWS, _GUESS_POWER, _GUESS_RANGE, _LOOSEST_GUESS = 1e4, 1.5, (0.1, 100), 1e-3
-# A solve that must be repeated aims this many times further than seems needed.
+# A solve that must be repeated aims this many times further than seems needed. So does the first for sparse
+# regressors, among which some are always light.
 _MARGIN = 10
 # Inner products lose twice the digits that their columns do. Below this eigenvalue of their correlations, they are
 # formed again from orthogonal combinations. The ridge lets those be found.
@@ -83,7 +84,7 @@ def _squares(weighted: WeightedKernels, score: Array, point: Point, loss: Loss) 
 
 
 def _column(weighted: WeightedKernels, x: Working, fit: Fit) -> Array:
-    return weighted.center(x.times(fit.beta) + weighted.kernels.gather(fit.coef))
+    return weighted.center(x.times(fit.beta, weighted.kernels) + weighted.kernels.gather(fit.coef))
 
 
 def _largest_move(change: Array, point: Point, loss: Loss) -> float:
@@ -148,7 +149,7 @@ def _information(projection: Projection, columns: Columns, score: PerBlock[Array
         demeaned, transform, scores = demeaned.mixed(step), step @ transform, step @ scores
         matrix = weighted.map(Loadings, x, demeaned).total(weighted_gram, weighted)
         scaled, scale = _correlations(matrix)
-    bread = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(scaled))) * scale * scale[:, None]
+    bread = invert_definite(scaled) * scale * scale[:, None]
     return Information(demeaned, transform, matrix, bread, scores)
 
 
@@ -227,7 +228,9 @@ class Solution:
         solved = projection.effects(columns.values, columns.dense, tol)
         if columns.dense < len(columns):
             thin = columns.values.map(Working.select, columns.is_sparse)
-            solved = Solved.stack([solved, projection.sparse_effects(Moments.of(projection.weighted, thin), tol)])
+            solved = Solved.stack(
+                [solved, projection.sparse_effects(Moments.of(projection.weighted, thin), tol / _MARGIN)]
+            )
         return cls(
             design, loss, point, score, projection, solved, _checked_information(projection, columns, score, solved)
         )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from .._kernels.vectors import reciprocal
 from .._typing import Array
 from .regressors import Regressors
+from .threads import in_threads
 
 # A column adds nothing within a level if those before it leave less than this share of its root mean square.
 _COLLINEAR = 1e-11
@@ -95,12 +97,17 @@ class Source:
 
     def take(self, rows: Array, threads: int = 1) -> Source:
         """A copy of some rows, by position or by mask."""
-        if rows.dtype == bool and rows.all():  # Only the effects' arrays are certainly not the caller's.
-            copies = (None if values is None else values.copy() for values in (self.offset, self.weights, self.freq))
-            return Source(self.y.copy(), self.x.take(slice(None), threads), self.effects, *copies)
-        extras = (pick(values, rows) for values in (self.offset, self.weights, self.freq))
-        effects = [effect.take(rows) for effect in self.effects]
-        return Source(self.y[rows], self.x.take(rows, threads), effects, *extras)
+        whole = rows.dtype == bool and bool(rows.all())
+
+        def own(part: Array | Effect | None) -> Array | Effect | None:
+            if isinstance(part, Effect):  # Only its arrays are certainly not the caller's.
+                return part if whole else part.take(rows)
+            return part.copy() if whole and part is not None else pick(part, rows)
+
+        parts = in_threads(own, [self.y, self.offset, self.weights, self.freq, *self.effects], threads)
+        y, offset, weights, freq = cast(list[Array], parts[:4])
+        x = self.x.take(slice(None) if whole else rows, threads)
+        return Source(y, x, cast(list[Effect], parts[4:]), offset, weights, freq)
 
 
 @dataclass(frozen=True)

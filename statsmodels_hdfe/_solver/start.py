@@ -21,7 +21,7 @@ _SWEEPS = 2
 
 
 def _linear(block: Block, x: Working, beta: Array) -> tuple[Array, tuple[float, float]]:
-    eta = block.offset() + x.times(beta) if beta.any() else block.offset()
+    eta = block.offset() + x.times(beta, block.kernels) if beta.any() else block.offset()
     return eta, (block.times_prior(block.y).sum(), len(block.y) if block.prior is None else block.prior.sum())
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels import WeightedKernels
+from .._kernels import Kernels, WeightedKernels
 from .._kernels.vectors import dot
 from .._typing import Array
 from .blocks import Block
@@ -46,9 +47,9 @@ class Working:
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
 
-    def times(self, beta: Array) -> Array:
+    def times(self, beta: Array, kernels: Kernels) -> Array:
         """X beta, as a new array."""
-        total = np.einsum("k,kn->n", beta[: len(self.dense)], self.dense)
+        total = kernels.combine(self.dense, beta[: len(self.dense)])
         if self.sparse is not None:
             total += self.sparse @ beta[len(self.dense) :]
         return total
@@ -122,6 +123,10 @@ class Moments:
         gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, sparse_gram.toarray()]])
         return cls(gram, cross[:-1], sparse_cross, np.r_[scores, mixed[-1]], cross[-1], squares, *sizes)
 
+    @cached_property
+    def _sparse_transposed(self) -> sparse.csc_array:
+        return sparse.csr_array(self.sparse_cross).T
+
     def cross_times(self, coef: Array) -> Array:
         """C c, for a vector c."""
         dense = dot(self.dense_cross, coef)
@@ -130,7 +135,7 @@ class Moments:
     def times_cross(self, beta: Array) -> Array:
         """C'β."""
         total = np.einsum("k,kl->l", beta[: len(self.dense_cross)], self.dense_cross)
-        return total if self.sparse_cross is None else total + beta[len(self.dense_cross) :] @ self.sparse_cross
+        return total if self.sparse_cross is None else total + self._sparse_transposed @ beta[len(self.dense_cross) :]
 
 
 def _block_moments(

@@ -1,0 +1,242 @@
+"""Loops that multiply by D, or by S = D'WMD."""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from numba import types, uint32, uint64
+
+from ..._typing import Array
+from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, VECTOR, loop
+
+# So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
+_GLANCE, _MOSTLY = 128, 0.7
+
+
+@loop(CODES, MATRIX, VECTOR, OUT)
+def gather(codes: Array, values: Array, coef: Array, out: Array) -> None:
+    """Add D coef. ``values`` has no rows if all entries of D are 1."""
+    for k in range(codes.shape[0]):
+        if values.shape[0]:
+            for i in range(codes.shape[1]):
+                out[i] += values[k, i] * coef[uint32(codes[k, i])]
+        else:
+            for i in range(codes.shape[1]):
+                out[i] += coef[uint32(codes[k, i])]
+
+
+@numba.njit(inline="always")
+def _in_runs(codes: Array) -> bool:
+    """Whether a row mostly has the level of the one before it, as when workers stay with their firms.
+
+    Adding to a number in memory then waits for the last addition, and it pays to sum each run in a register.
+    """
+    rows, same = min(codes.size, _GLANCE), 0
+    for i in range(1, rows):
+        same += codes[i] == codes[i - 1]
+    return same > _MOSTLY * rows
+
+
+@loop(CODES, MATRIX, VECTOR, types.uint64, OUT, reorder=False)
+def scatter(codes: Array, values: Array, v: Array, base: int, out: Array) -> None:
+    """Add D'v, where v holds the rows from ``base`` on."""
+    for k in range(codes.shape[0]):
+        if values.shape[0]:
+            for i in range(uint64(v.size)):
+                out[uint32(codes[k, base + i])] += values[k, base + i] * v[i]
+        elif _in_runs(codes[k, base:][: v.size]):
+            level, total = codes[k, base], 0.0
+            for i in range(uint64(v.size)):
+                if codes[k, base + i] != level:
+                    out[uint32(level)] += total
+                    level, total = codes[k, base + i], 0.0
+                total += v[i]
+            out[uint32(level)] += total
+        else:
+            for i in range(uint64(v.size)):
+                out[uint32(codes[k, base + i])] += v[i]
+
+
+@loop(*LEAD, CODES, VECTOR, types.int64, OUT, reorder=False)
+def schur(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, coef: Array, longest: int, out: Array
+) -> None:
+    """S coef in one pass, for one or two terms of plain effects and at most one slope of the lead."""
+    u, a, b = np.empty(longest), codes[0], codes[codes.shape[0] - 1]
+    both, sloped = codes.shape[0] == 2, slopes.shape[0] > 0
+    q, scale, slope_scale = slopes[0] if sloped else w, inverse[0], inverse[inverse.shape[0] - 1]
+    # The commonest cases have loops of their own, without a test for each row.
+    if both and not sloped and (_in_runs(a) or _in_runs(b)):
+        a, b = (a, b) if _in_runs(a) else (b, a)
+        for g in range(starts.size - 1):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            mean, level, moves = 0.0, a[low], 0
+            for i in range(low, high):
+                value = coef[uint32(a[i])] + coef[uint32(b[i])]
+                u[i - low] = value
+                mean += w[i] * value
+                moves |= a[i] ^ level
+            mean *= scale[g]
+            # The centred values of a group sum to zero, so one that stays in a single level adds nothing to it.
+            if not moves and scale[g]:
+                for i in range(low, high):
+                    out[uint32(b[i])] += w[i] * (u[i - low] - mean)
+                continue
+            for i in range(low, high):
+                value = w[i] * (u[i - low] - mean)
+                out[uint32(a[i])] += value
+                out[uint32(b[i])] += value
+    elif both and not sloped:
+        for g in range(starts.size - 1):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            mean = 0.0
+            for i in range(low, high):
+                value = coef[uint32(a[i])] + coef[uint32(b[i])]
+                u[i - low] = value
+                mean += w[i] * value
+            mean *= scale[g]
+            for i in range(low, high):
+                value = w[i] * (u[i - low] - mean)
+                out[uint32(a[i])] += value
+                out[uint32(b[i])] += value
+    elif not sloped:
+        for g in range(starts.size - 1):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            mean = 0.0
+            for i in range(low, high):
+                mean += w[i] * coef[uint32(a[i])]
+            mean *= scale[g]
+            for i in range(low, high):
+                out[uint32(a[i])] += w[i] * (coef[uint32(a[i])] - mean)
+    else:
+        for g in range(starts.size - 1):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            mean = part = 0.0
+            for i in range(low, high):
+                value = coef[uint32(a[i])] + both * coef[uint32(b[i])]
+                u[i - low] = value
+                mean += w[i] * value
+                part += w[i] * value * q[i]
+            mean, part = mean * scale[g], part * slope_scale[g]
+            for i in range(low, high):
+                value = w[i] * (u[i - low] - mean - part * q[i])
+                out[uint32(a[i])] += value
+                if both:
+                    out[uint32(b[i])] += value
+
+
+@loop(*LEAD, CODES, MATRIX, MATRIX, types.int64, OUT_MATRIX, reorder=False)
+def schur_many(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, longest: int,
+    out: Array,
+) -> None:  # fmt: skip
+    """S coef for ``coef`` stored as levels by columns, so that the innermost loops run over adjacent numbers.
+
+    The first ``longest`` rows of a group keep their gathered values for the second pass. The rest gather again.
+    """
+    terms, width, count = codes.shape[0], slopes.shape[0], uint64(coef.shape[1])
+    u, lead = np.empty((longest + 1, coef.shape[1])), np.empty((width + 1, coef.shape[1]))
+    for g in range(starts.size - 1):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        lead[:] = 0.0
+        if terms >= 2 and not (width or values.shape[0]) and high - low <= longest:  # Two terms to a loop.
+            mean = lead[0]
+            for i in range(low, high):
+                a, b, v, share = coef[uint32(codes[0, i])], coef[uint32(codes[1, i])], u[i - low], w[i] * inverse[0, g]
+                if terms == 2:
+                    for c in range(count):
+                        v[c] = a[c] + b[c]
+                        mean[c] += share * v[c]
+                    continue
+                third = coef[uint32(codes[2, i])]
+                for k in range(3, terms):
+                    more = coef[uint32(codes[k, i])]
+                    for c in range(count):
+                        v[c] = third[c] + more[c]
+                    third = v
+                for c in range(count):
+                    v[c] = a[c] + b[c] + third[c]
+                    mean[c] += share * v[c]
+            for i in range(low, high):
+                a, b, v, share = out[uint32(codes[0, i])], out[uint32(codes[1, i])], u[i - low], w[i]
+                for c in range(count):
+                    value = share * (v[c] - mean[c])
+                    a[c] += value
+                    b[c] += value
+                for k in range(2, terms):
+                    a = out[uint32(codes[k, i])]
+                    for c in range(count):
+                        a[c] += share * (v[c] - mean[c])
+            continue
+        for second in range(2):
+            for i in range(low, high):
+                r = min(i - low, uint64(longest))
+                if not second or r == longest:
+                    for k in range(terms):
+                        level, entry = uint32(codes[k, i]), values[k, i] if values.shape[0] else 1.0
+                        if k:
+                            for c in range(count):
+                                u[r, c] += entry * coef[level, c]
+                        else:
+                            for c in range(count):
+                                u[r, c] = entry * coef[level, c]
+                if not second:
+                    for j in range(width + 1):
+                        share = w[i] * inverse[j, g] * (slopes[j - 1, i] if j else 1.0)
+                        for c in range(count):
+                            lead[j, c] += share * u[r, c]
+                    continue
+                for j in range(width):
+                    share = slopes[j, i]
+                    for c in range(count):
+                        u[r, c] -= share * lead[j + 1, c]
+                for k in range(terms):
+                    level, entry = uint32(codes[k, i]), w[i] * (values[k, i] if values.shape[0] else 1.0)
+                    for c in range(count):
+                        out[level, c] += entry * (u[r, c] - lead[0, c])
+
+
+@loop(*LEAD, CODES, MATRIX, OUT, OUT, OUT)
+def diagonals(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, explained: Array,
+    squares: Array, mass: Array,
+) -> None:  # fmt: skip
+    """For each column of D its weight, its sum of squares if it has values, and what the lead explains of it."""
+    cell, valued = np.zeros(mass.size), values.shape[0] > 0
+    for k in range(codes.shape[0]):
+        own, scale = codes[k], inverse[0]
+        for g in range(0 if valued else starts.size - 1):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            # If the group's levels rise or stay, as years and most workers' firms do, each run is a whole cell.
+            rising = True
+            for i in range(low + uint64(1), high):
+                rising &= own[i] >= own[i - uint64(1)]
+            level, total = own[low], 0.0
+            for i in range(low, high):
+                if not rising:
+                    cell[uint32(own[i])] += w[i]
+                    continue
+                if own[i] != level:
+                    explained[uint32(level)] += total * (total * scale[g])
+                    mass[uint32(level)] += total
+                    level, total = own[i], 0.0
+                total += w[i]
+            explained[uint32(level)] += total * (total * scale[g])
+            mass[uint32(level)] += total
+            for i in range(low, low if rising else high):
+                total, cell[uint32(own[i])] = cell[uint32(own[i])], 0.0
+                explained[uint32(own[i])] += total * (total * scale[g])
+                mass[uint32(own[i])] += total
+        for j in range(0 if valued else 1, slopes.shape[0] + 1):
+            for g in range(starts.size - 1):
+                low, high = uint64(starts[g]), uint64(starts[g + 1])
+                for i in range(low, high):
+                    entry = values[k, i] if valued else 1.0
+                    cell[uint32(own[i])] += w[i] * entry * (slopes[j - 1, i] if j else 1.0)
+                for i in range(low, high):
+                    total, cell[uint32(own[i])] = cell[uint32(own[i])], 0.0
+                    explained[uint32(own[i])] += total * (total * inverse[j, g])
+                    if not j:
+                        mass[uint32(own[i])] += w[i]
+        for i in range(w.size if valued else 0):
+            squares[uint32(codes[k, i])] += w[i] * values[k, i] * values[k, i]

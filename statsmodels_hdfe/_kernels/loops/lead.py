@@ -1,0 +1,226 @@
+"""Loops within the groups of the lead effect."""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from numba import types, uint64
+
+from ..._typing import Array
+from ..plain import GROUP_SETTLED, GROUP_STEPS, NEGLIGIBLE
+from .signatures import LEAD, MATRIX, OUT, OUT_MATRIX, STARTS, VECTOR, loop
+
+
+@loop(STARTS, VECTOR, OUT)
+def group_sum(starts: Array, v: Array, out: Array) -> None:
+    for g in range(out.size):
+        total = 0.0
+        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+            total += v[i]
+        out[g] = total
+
+
+@loop(STARTS, VECTOR, OUT)
+def spread(starts: Array, values: Array, out: Array) -> None:
+    for g in range(values.size):
+        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+            out[i] = values[g]
+
+
+@loop(STARTS, VECTOR, VECTOR, OUT, OUT)
+def match_totals(starts: Array, observed: Array, prior: Array, mean: Array, eta: Array) -> None:
+    """``observed`` is the outcome times the prior weights. ``prior`` and ``eta`` are empty if there are none."""
+    for g in range(starts.size - 1):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        total = expected = 0.0
+        if prior.size:
+            for i in range(low, high):
+                total += observed[i]
+                expected += prior[i] * mean[i]
+        else:
+            for i in range(low, high):
+                total += observed[i]
+                expected += mean[i]
+        if total > 0:
+            ratio = total / expected
+            for i in range(low, high):
+                mean[i] *= ratio
+            if eta.size:
+                shift = np.log(ratio)
+                for i in range(low, high):
+                    eta[i] += shift
+
+
+@numba.njit(inline="always")
+def _orthogonalise_group(
+    low: int, high: int, w: Array, constant: bool, given: Array, slopes: Array, inverse: Array, g: int
+) -> None:
+    total = 0.0
+    for i in range(low, high):
+        total += w[i]
+    inverse[0, g] = 1.0 / total if constant and total > 0 else 0.0
+    for j in range(slopes.shape[0]):
+        for i in range(low, high):
+            slopes[j, i] = given[j, i]
+        for _ in range(2):
+            part = 0.0
+            for i in range(low, high):
+                part += w[i] * slopes[j, i]
+            part *= inverse[0, g]
+            for i in range(low, high):
+                slopes[j, i] -= part
+            for k in range(j):
+                part = 0.0
+                for i in range(low, high):
+                    part += w[i] * slopes[j, i] * slopes[k, i]
+                part *= inverse[k + 1, g]
+                for i in range(low, high):
+                    slopes[j, i] -= part * slopes[k, i]
+        square = 0.0
+        for i in range(low, high):
+            square += w[i] * slopes[j, i] * slopes[j, i]
+        inverse[j + 1, g] = 1.0 / square if square > NEGLIGIBLE * total else 0.0
+
+
+@loop(STARTS, VECTOR, types.boolean, MATRIX, OUT_MATRIX, OUT_MATRIX, reorder=False)
+def orthogonalise(starts: Array, w: Array, constant: bool, given: Array, slopes: Array, inverse: Array) -> None:
+    for g in range(starts.size - 1):
+        _orthogonalise_group(uint64(starts[g]), uint64(starts[g + 1]), w, constant, given, slopes, inverse, g)
+
+
+@loop(STARTS, VECTOR, VECTOR, types.boolean, MATRIX, OUT, OUT, reorder=False)
+def match_slopes(
+    starts: Array, observed: Array, prior: Array, constant: bool, given: Array, mean: Array, eta: Array
+) -> None:
+    longest = 0
+    for g in range(starts.size - 1):
+        longest = max(longest, starts[g + 1] - starts[g])
+    width = given.shape[0]
+    w, step, inverse = np.empty(longest), np.empty(longest), np.empty((width + 1, 1))
+    own, slopes = np.empty((width, longest)), np.empty((width, longest))
+    for g in range(starts.size - 1):
+        low, rows = uint64(starts[g]), uint64(starts[g + 1] - starts[g])
+        total = 0.0
+        for i in range(rows):
+            total += observed[low + i]
+        for j in range(width):
+            for i in range(rows):
+                own[j, i] = given[j, low + i]
+        for _ in range(GROUP_STEPS if total > 0 else 0):
+            expected = 0.0
+            for i in range(rows):
+                w[i] = mean[low + i] * prior[low + i] if prior.size else mean[low + i]
+                expected += w[i]
+            if constant:
+                ratio = total / expected
+                shift = np.log(ratio)
+                for i in range(rows):
+                    w[i] *= ratio
+                    mean[low + i] *= ratio
+                    eta[low + i] += shift
+            _orthogonalise_group(uint64(0), rows, w, constant, own, slopes, inverse, 0)
+            for i in range(rows):
+                step[i] = 0.0
+            for j in range(width):
+                part = 0.0
+                for i in range(rows):
+                    part += (observed[low + i] - w[i]) * slopes[j, i]
+                part *= inverse[j + 1, 0]
+                for i in range(rows):
+                    step[i] += part * slopes[j, i]
+            rise, fall = np.finfo(np.float64).eps, 0.0
+            for i in range(rows):
+                rise, fall = max(rise, step[i]), max(fall, -step[i])
+            if not GROUP_SETTLED < max(rise, fall) < np.inf:
+                break
+            length = np.log1p(rise) / rise
+            for i in range(rows):
+                eta[low + i] += length * step[i]
+                mean[low + i] = np.exp(eta[low + i])
+
+
+@loop(*LEAD, types.int64, types.int64, VECTOR, OUT)
+def center(starts: Array, w: Array, slopes: Array, inverse: Array, first: int, last: int, v: Array, out: Array) -> None:
+    """Mv for the groups from ``first`` up to ``last``, into the start of ``out``. That may be v if ``first`` is 0."""
+    base = uint64(starts[first])
+    for g in range(first, last):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        mean = 0.0
+        for i in range(low, high):
+            mean += w[i] * v[i]
+        mean *= inverse[0, g]
+        for i in range(low, high):
+            out[i - base] = v[i] - mean
+    for j in range(slopes.shape[0]):
+        q = slopes[j]
+        for g in range(first, last):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            part = 0.0
+            for i in range(low, high):
+                part += w[i] * q[i] * out[i - base]
+            part *= inverse[j + 1, g]
+            for i in range(low, high):
+                out[i - base] -= part * q[i]
+
+
+@loop(*LEAD, types.int64, types.int64, VECTOR, OUT)
+def center_score(
+    starts: Array, w: Array, slopes: Array, inverse: Array, first: int, last: int, score: Array, out: Array
+) -> None:
+    """M' score, for the same rows as :func:`center`."""
+    base = uint64(starts[first])
+    for g in range(first, last):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        mean = 0.0
+        for i in range(low, high):
+            mean += score[i]
+        mean *= inverse[0, g]
+        for i in range(low, high):
+            out[i - base] = score[i] - w[i] * mean
+    for j in range(slopes.shape[0]):
+        q = slopes[j]
+        for g in range(first, last):
+            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            part = 0.0
+            for i in range(low, high):
+                part += q[i] * out[i - base]
+            part *= inverse[j + 1, g]
+            for i in range(low, high):
+                out[i - base] -= part * w[i] * q[i]
+
+
+@loop(*LEAD, VECTOR, types.float64, OUT)
+def complete_fit(
+    starts: Array, w: Array, slopes: Array, inverse: Array, score: Array, limit: float, out: Array
+) -> None:
+    """Centre ``out`` and add the lead effect's own fit, scaled down to ``limit``."""
+    width = slopes.shape[0]
+    own, rest = np.empty(width + 1), np.empty(width + 1)
+    for g in range(starts.size - 1):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        mean = lead = 0.0
+        for i in range(low, high):
+            mean += w[i] * out[i]
+            lead += score[i]
+        own[0], rest[0] = lead * inverse[0, g], mean * inverse[0, g]
+        size = abs(own[0])
+        for j in range(width):
+            mean = lead = 0.0
+            for i in range(low, high):
+                mean += w[i] * slopes[j, i] * out[i]
+                lead += slopes[j, i] * score[i]
+            own[j + 1], rest[j + 1] = lead * inverse[j + 1, g], mean * inverse[j + 1, g]
+        if width and limit < np.inf:
+            for i in range(low, high):
+                value = own[0]
+                for j in range(width):
+                    value += own[j + 1] * slopes[j, i]
+                size = max(size, abs(value))
+        length = limit / size if size > limit else 1.0
+        shift = length * own[0] - rest[0]
+        for i in range(low, high):
+            out[i] += shift
+        for j in range(width):
+            shift = length * own[j + 1] - rest[j + 1]
+            for i in range(low, high):
+                out[i] += shift * slopes[j, i]
