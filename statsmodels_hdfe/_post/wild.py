@@ -162,10 +162,14 @@ class WildBootstrap(Saved):
 
     Attributes
     ----------
-    params, value
-        The estimates, and the values that were tested.
-    tvalues, pvalues
-        The difference of those over the clustered error, and the share of draws whose statistic is as far from zero.
+    params : Series
+        The estimates.
+    value : Series
+        The values that were tested.
+    tvalues : Series
+        The difference of those over the clustered error.
+    pvalues : Series
+        The share of draws whose statistic is as far from zero.
     reps : int
         The draws that were made, which are all patterns of signs if there are no more than were asked for.
     seed : int

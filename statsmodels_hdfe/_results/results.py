@@ -45,8 +45,8 @@ class HDFEResults(Saved, MeasuresOfFit):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues
-        The slopes and their inference, as in statsmodels.
+    params : Series or ndarray
+        The slopes. ``bse``, ``tvalues`` and ``pvalues`` go with them, as in statsmodels.
     nobs : int
         The rows used. ``model.wnobs`` counts frequency weights.
     df_model, df_resid : float
