@@ -99,6 +99,8 @@ def child(task):
         work = real_workload(name[5:]) if name.startswith("real:") else graphs.make(name, rows, task["form"])
         if task["family"] != "poisson":
             work.data["y"] = np.log1p(work.data.y) if task["family"] == "ols" else 1.0 * (work.data.y > 1)
+        if task["tool"].startswith("pyfixest") and "[" in work.formula:
+            sys.exit("pyfixest would fit another model, without the varying slopes")
         return work
 
     if task["tool"] == "fixest":
