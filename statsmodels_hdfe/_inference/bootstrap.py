@@ -44,7 +44,7 @@ _TIE = 1e-9
 # The fit under a distant null is reached in at most so many stages, each of which is a safe step.
 _STAGES = 30
 # In standard errors: the steps in which a limit is sought, how far out, and to what accuracy.
-_STRIDE, _FARTHEST, _ACCURACY = 0.5, 20, 1e-7
+_STEP, _FARTHEST, _ACCURACY = 0.5, 20, 1e-7
 # The draws are smooth in the null value. Over a stretch that moves no linear predictor by more than the first number,
 # a polynomial through so many fits stands in for further fits.
 _SMOOTH, _NODES = 0.25, 6
@@ -217,15 +217,15 @@ class WildTest:
                 inner, outer = (inner, middle) if rejected else (middle, outer)
             return inner, outer
 
-        steps = np.arange(1, _FARTHEST / _STRIDE + 1) * _STRIDE
+        steps = np.arange(1, _FARTHEST / _STEP + 1) * _STEP
         outer = next((step for step in steps if self._share_beyond(exact(step), step) <= alpha), None)
         if outer is None:
             return side * np.inf
-        loss, width = self.fit.loss, _STRIDE
+        loss, width = self.fit.loss, _STEP
         if not loss.quadratic:
-            reach = max(self._direction.ask(lambda own, eta: largest(loss.relative(own, eta)), self.fit.solution.eta))
-            width = max(_SMOOTH / (reach * self.error), _ACCURACY)
-        inner, outer = halved(exact, outer - _STRIDE, outer, width)
+            peak = max(self._direction.ask(lambda own, eta: largest(loss.relative(own, eta)), self.fit.solution.eta))
+            width = max(_SMOOTH / (peak * self.error), _ACCURACY)
+        inner, outer = halved(exact, outer - _STEP, outer, width)
         nodes = [inner, *(inner + (outer - inner) * np.sin(np.linspace(0, np.pi / 2, _NODES)[1:-1]) ** 2), outer]
         outer = halved(_polynomial(nodes, [exact(node) for node in nodes]), inner, outer, _ACCURACY)[1]
         return float(estimate + side * outer * self.error)

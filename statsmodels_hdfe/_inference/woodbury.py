@@ -116,8 +116,8 @@ class Woodbury:
         if with_lead:
             widths = widths + touched(matrices.lead)
         elif not nested:
-            reach = np.diff(matrices.cells.indptr)[matrices.lead.indices].reshape(rows, -1).sum(axis=1)
-            widths = np.minimum(members @ reach + widths, size)
+            links = np.diff(matrices.cells.indptr)[matrices.lead.indices].reshape(rows, -1).sum(axis=1)
+            widths = np.minimum(members @ links + widths, size)
         return cls(solution, matrices, codes, np.diff(members.indptr), widths, nested, with_lead)
 
     def _cells(self) -> tuple[Array, Array]:

@@ -68,15 +68,15 @@ def _patches(points: Array, members: Array) -> Iterator[Array]:
         yield from _patches(points, half)
 
 
-def _neighbours(points: Array, reach: float) -> Iterator[tuple[Array, Array, sparse.coo_array]]:
-    """For every two patches, in one order only, their points and the distances between them of at most ``reach``."""
+def _neighbours(points: Array, chord: float) -> Iterator[tuple[Array, Array, sparse.coo_array]]:
+    """For every two patches, in one order only, their points and the distances between them of at most ``chord``."""
     patches = list(_patches(points, np.arange(len(points))))
     trees = [KDTree(points[patch]) for patch in patches]
     lows, highs = np.array([tree.mins for tree in trees]), np.array([tree.maxes for tree in trees])
     for a, tree in enumerate(trees):
         gaps = np.maximum(np.maximum(lows[a:] - highs[a], lows[a] - highs[a:]), 0)
-        for b in a + np.flatnonzero(np.linalg.norm(gaps, axis=1) <= reach):
-            pairs = tree.sparse_distance_matrix(trees[b], reach, output_type="ndarray")
+        for b in a + np.flatnonzero(np.linalg.norm(gaps, axis=1) <= chord):
+            pairs = tree.sparse_distance_matrix(trees[b], chord, output_type="ndarray")
             yield patches[a], patches[b], sparse.coo_array((pairs["v"], (pairs["i"], pairs["j"])), (tree.n, trees[b].n))
 
 
