@@ -54,6 +54,7 @@ def test_examples(example, capsys):
 
 LAYERS = [
     "_typing",
+    "datasets",
     "_progress",
     "exceptions",
     "settings",
@@ -72,6 +73,7 @@ LAYERS = [
     "_groups",
     "formula",
     "distributed",
+    "did",
     "saving",
     "__init__",
 ]
