@@ -1,6 +1,6 @@
 """Poisson and other generalised linear models with absorbed high-dimensional fixed effects, for statsmodels."""
 
-from . import exceptions, saving
+from . import datasets, exceptions, saving
 from ._groups.covariance import robust_covariance
 from ._groups.model import GroupLikelihoodModel
 from ._groups.results import GroupLikelihoodResults
@@ -71,6 +71,7 @@ __all__ = [
     "SizeError",
     "UndecidedSeparationWarning",
     "WildBootstrap",
+    "datasets",
     "demean",
     "effect_rows",
     "exceptions",

@@ -13,6 +13,7 @@ from .._post import plots
 from .._post import summary as summaries
 from .._post.render import Summary, Summary2
 from .._post.tables import MakeTablesAdapter
+from .._post.tidy import Combination, delta_method, tidy_frame
 from ..exceptions import check_keywords
 from ..settings import check_fraction
 
@@ -101,6 +102,81 @@ def summary2(
     check_keywords(unknown, summary2)
     style = summaries.Style(yname, xname, title, alpha, eform, float_format, show_ci, show_omitted)
     return summaries.summary2(self, style)
+
+
+def _test_df(results: HDFEResults) -> float | None:
+    """The degrees of freedom of the results' t tests, or None if their tests are normal."""
+    if not results.use_t:
+        return None
+    return results.df_resid_inference if hasattr(results, "df_resid_inference") else results.df_resid
+
+
+def tidy(self: HDFEResults, alpha: float = 0.05, eform: bool = False) -> pd.DataFrame:
+    """The slopes with their errors, tests and intervals, as a frame by term. Omitted regressors have no row.
+
+    Parameters
+    ----------
+    alpha : float
+        One minus the level of the intervals.
+    eform : bool
+        Give exp(b) and the exponentials of the limits, with the delta method's error exp(b) se. The test stays that of
+        b = 0.
+
+    Returns
+    -------
+    DataFrame
+        With the columns ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+    >>> print(results.tidy().round(3).to_string())
+                   estimate  std_error  statistic  p_value  conf_low  conf_high
+    term
+    np.log(value)     0.579      0.104      5.558      0.0     0.375      0.783
+    """
+    return tidy_frame(self.model.exog_names, self.params, self.bse, _test_df(self), alpha, eform)
+
+
+def nlcom(self: HDFEResults, function: Combination, alpha: float = 0.05) -> pd.DataFrame:
+    """Functions of the slopes, with errors by the delta method, in the frame of :meth:`tidy`.
+
+    The variance of g(b) is G V G', where G is the numerical derivative of g and V the covariance of these results.
+    The test is of g = 0, and the interval is symmetric. Both use t if the results do.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the slopes as a Series by name. Returns a number, whose row is ``"nlcom"``; a dict or a Series, whose keys
+        name the rows; or a list, whose rows are numbered.
+    alpha : float
+        One minus the level of the intervals.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    * Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, 2nd edition. MIT Press.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_hdfe as hdfe
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> formula = "trade ~ rta + rta_lag4 + rta_lag8 | exporter:year + importer:year + pair | pair"
+    >>> results = smh.poisson(formula, hdfe.datasets.gravity()).fit()
+    >>> total = results.nlcom(lambda b: {"percent": 100 * (np.exp(b["rta"] + b["rta_lag4"] + b["rta_lag8"]) - 1)})
+    >>> total.loc["percent", ["estimate", "std_error"]].round(1).tolist()
+    [63.8, 1.9]
+    """
+    slopes = pd.Series(np.asarray(self.params), pd.Index(self.model.exog_names, tupleize_cols=False))
+    values, errors = delta_method(function, slopes, np.asarray(self.cov_params()), getattr(self, "omitted", {}))
+    return tidy_frame(values.index, values, errors, _test_df(self), alpha)
 
 
 def to_maketables(self: HDFEResults) -> MakeTablesAdapter:

@@ -1,0 +1,113 @@
+"""Estimates as a frame by term, and functions of them by the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._arguments import Name, Values
+from .._inference.numerical import _extrapolate
+from .._typing import Array
+from ..exceptions import CovarianceWarning, HDFEError, suggest, warn
+from ..settings import check_flag, check_fraction
+
+#: From the slopes by name to one number, or to several, which may have names.
+Combination: TypeAlias = Callable[[pd.Series], float | Values | Mapping[Name, float]]
+
+COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+
+# The first step of a derivative is this share of the slope's error, over which the delta method takes the function to
+# be linear. It is at least the second share of the slope itself, so that it stays above rounding error.
+_STEP_IN_ERRORS, _LEAST_STEP = 0.01, 1e-6
+# A change of the function below this share of its value is compared with that floor, and not with itself.
+_FLOOR = 1e-8
+# A derivative with a larger relative error than this would show in the digits of a standard error.
+_UNRELIABLE = 1e-4
+
+
+def tidy_frame(
+    names: Sequence[Name], estimates: Values, errors: Values, df: float | None, alpha: float, eform: bool = False
+) -> pd.DataFrame:
+    """Tests against zero and intervals, from t with ``df`` degrees of freedom or, without them, the normal."""
+    check_fraction("alpha", alpha)
+    check_flag("eform", eform)
+    b, se = np.asarray(estimates, float), np.asarray(errors, float)
+    distribution = stats.norm() if df is None else stats.t(df)
+    statistic, margin = b / np.where(se > 0, se, np.nan), distribution.isf(alpha / 2) * se
+    low, high = b - margin, b + margin
+    if eform:
+        with np.errstate(over="ignore", invalid="ignore"):
+            b, se, low, high = np.exp(b), np.exp(b) * se, np.exp(low), np.exp(high)
+    values = np.column_stack([b, se, statistic, 2 * distribution.sf(np.abs(statistic)), low, high])
+    return pd.DataFrame(values, pd.Index(list(names), name="term", tupleize_cols=False), COLUMNS)
+
+
+def _evaluate(function: Combination, slopes: pd.Series) -> pd.Series:
+    """The function's values by name. One without a name is "nlcom", and several are numbered."""
+    with np.errstate(all="ignore"):
+        found = function(slopes.copy())
+    names = list(found.keys()) if isinstance(found, Mapping | pd.Series) else None
+    values = np.asarray(list(found.values()) if isinstance(found, Mapping) else found)
+    if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size:
+        raise HDFEError(f"function must return a number, or a list, dict or Series of numbers; got {found!r}.")
+    names = names or (list(range(len(values))) if values.ndim else ["nlcom"])
+    return pd.Series(np.atleast_1d(values), pd.Index(names, tupleize_cols=False), dtype=float)
+
+
+def _derivatives(function: Combination, slopes: pd.Series, centre: Array, j: int, step: float) -> Array:
+    """The derivative of each value with respect to slope j; NaN where the difference quotients do not settle."""
+
+    @cache
+    def change(move: float) -> Array:
+        moved = slopes.copy()
+        moved.iloc[j] += move
+        try:
+            return _evaluate(function, moved).to_numpy() - centre
+        except (ArithmeticError, ValueError):  # The step left the function's domain.
+            return np.full(len(centre), np.nan)
+
+    def quotient(k: int, share: float) -> Array:
+        with np.errstate(invalid="ignore"):
+            return (change(share * step)[[k]] - change(-share * step)[[k]]) / (2 * share * step)
+
+    derivatives = np.zeros(len(centre))
+    # Values differ in their units, so each has its own limit. Most do not depend on this slope at all.
+    for k in np.flatnonzero((change(step) != 0) | (change(-step) != 0)).tolist():
+        limit = _extrapolate(partial(quotient, k), _FLOOR * abs(centre[k]) / step)
+        derivatives[k] = limit.value[0] if limit.error <= _UNRELIABLE else np.nan
+    return derivatives
+
+
+def delta_method(
+    function: Combination, slopes: pd.Series, covariance: Array, omitted: Mapping[Name, str]
+) -> tuple[pd.Series, Array]:
+    """The values g(b), and their errors: the roots of the diagonal of G V G', for the Jacobian G of g at b."""
+    if not callable(function):
+        raise HDFEError(f"Pass a function of the slopes, such as lambda b: np.exp(b['x']) - 1; got {function!r}.")
+    try:
+        values = _evaluate(function, slopes)
+    except KeyError as error:
+        name = error.args[0] if error.args else None
+        if name in omitted:
+            raise HDFEError(f"function reads {name!r}, which was omitted as {omitted[name]}.") from error
+        raise HDFEError(f"function reads {name!r}, which is not a slope.{suggest(name, slopes.index)}") from error
+    if not np.isfinite(values).all():
+        raise HDFEError(f"function is not finite at the estimates: {values[~np.isfinite(values)].to_dict()}.")
+
+    errors = np.sqrt(np.diag(covariance))
+    steps = np.fmax(_STEP_IN_ERRORS * errors, _LEAST_STEP * np.abs(slopes.to_numpy()))
+    jacobian = np.zeros((len(values), len(slopes)))
+    for j, step in enumerate(steps):
+        jacobian[:, j] = _derivatives(function, slopes, values.to_numpy(), j, step or _LEAST_STEP)
+    rough = np.isnan(jacobian).any(axis=1)
+    if rough.any():
+        names = ", ".join(map(str, values.index[rough]))
+        warn(f"The function is not smooth at the estimates, so {names} has no standard error.", CovarianceWarning)
+    # A slope whose error is NaN, as the jackknife can leave it, spoils only the values that depend on it.
+    variances = np.maximum((jacobian @ np.nan_to_num(covariance) * jacobian).sum(axis=1), 0)
+    return values, np.where(jacobian[:, np.isnan(errors)].any(axis=1), np.nan, np.sqrt(variances))
