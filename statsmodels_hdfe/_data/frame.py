@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from .._arguments import Name
 from .._solver.regressors import SparseColumn
+from .._solver.threads import in_threads
 from .._typing import Array
 from ..exceptions import DataError, counted
 from .headers import no_such_column
@@ -77,6 +79,10 @@ class Frame:
         The labels before it, and the positions that it chose, or None.
     used, reviewed : set
         The columns that have been read, and those whose labels have been checked.
+    derived : dict
+        Columns that were computed from others, as lags are. They are read by name like those of ``data``.
+    coded : dict or None
+        The labels of combinations of columns, if several models share them.
     """
 
     def __init__(self, data: pd.DataFrame, labelled: bool = True, subset: Any = None) -> None:
@@ -87,12 +93,14 @@ class Frame:
         self.index: pd.Index = self.data.index
         self.used: set[Any] = set()
         self.reviewed: set[Any] = set()
+        self.derived: dict[str, pd.Series] = {}
+        self.coded: dict[tuple[Any, ...], Labels] | None = None
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __contains__(self, name: Any) -> bool:
-        return name in self.data.columns or name is not None and name in self.index.names
+        return name in self.data.columns or name in self.derived or name is not None and name in self.index.names
 
     def to_plain(self, columns: Iterable[Any] = ()) -> dict[str, Any]:
         """The frame for a saved file, with only the columns that were read and these ``columns``.
@@ -101,20 +109,34 @@ class Frame:
         """
         data = self.data.loc[:, self.data.columns.isin({*self.used, *columns})]
         data.attrs = {}
-        return {"data": data, "full": self.full, "chosen": self.chosen, "labelled": self.labelled}
+        plain = {"data": data, "full": self.full, "chosen": self.chosen, "labelled": self.labelled}
+        return plain | {"derived": dict(self.derived)} if self.derived else plain
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Frame:
         """The inverse of :meth:`to_plain`."""
         frame = cls(plain["data"], plain["labelled"])
         frame.full, frame.chosen, frame.used = plain["full"], plain["chosen"], set(frame.data.columns)
+        frame.derived = dict(plain.get("derived", {}))
         return frame
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Frame:
         """A copy is no saved file, and keeps every column. Nothing writes to them, so they are shared."""
         frame = Frame(self.data.copy(deep=False), self.labelled)
         frame.full, frame.chosen, frame.used = self.full, self.chosen, set(self.used)
-        frame.reviewed = set(self.reviewed)
+        frame.reviewed, frame.derived = set(self.reviewed), dict(self.derived)
+        return frame
+
+    def for_another_model(self) -> Frame:
+        """The same rows with no column read yet. Labels that are ``coded`` or ``reviewed`` for one are so for both."""
+        frame = copy.copy(self)
+        frame.data, frame.used, frame.derived = self.data.copy(deep=False), set(), {}
+        return frame
+
+    def take(self, rows: Array) -> Frame:
+        """The rows at these positions, as if ``subset`` had chosen them."""
+        frame = Frame(self.data.iloc[rows], self.labelled)
+        frame.full, frame.chosen = self.full, rows if self.chosen is None else self.chosen[rows]
         return frame
 
     def detach(self, names: Iterable[Name], thin: Mapping[Name, SparseColumn]) -> None:
@@ -143,6 +165,8 @@ class Frame:
             if self.resolve(name) is None:
                 raise DataError(no_such_column(name, self.data))
             name = self.resolve(name)
+        if name in self.derived:
+            return self.derived[name]
         self.used.add(name)
         if name not in self.data.columns:
             return pd.Series(self.index.get_level_values(name), self.index, name=name)
@@ -165,8 +189,19 @@ class Frame:
 
     def labels(self, term: Term, review: bool = True) -> Labels:
         """The levels of a term."""
-        parts = {name: encode(self.column(name), name) for name in term.parts}
-        return cross([self.review(name, labels) if review else labels for name, labels in parts.items()])
+        return self.labels_of([term], review=review)[0]
+
+    def labels_of(self, terms: Sequence[Term], threads: int = 1, review: bool = True) -> list[Labels]:
+        """The levels of several terms. A column that they share is coded once."""
+        coded = {} if self.coded is None else self.coded
+        columns = {name: self.column(name) for term in terms for name in term.parts}
+        new = [name for name in columns if (name,) not in coded]
+        coded.update(in_threads(lambda name: ((name,), encode(columns[name], name)), new, threads))
+        for name in columns if review else ():
+            self.review(name, coded[name,])
+        crossed = [term.parts for term in terms if term.parts not in coded]
+        coded.update(in_threads(lambda parts: (parts, cross([coded[name,] for name in parts])), crossed, threads))
+        return [coded[term.parts] for term in terms]
 
     def align(self, value: Any, name: Any, rows: Array | None = None) -> pd.Series:
         """A named column, an array or a Series, on all rows or on those at the positions ``rows``.
