@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 from . import _progress
@@ -29,6 +30,7 @@ __all__ = [
     "SeparationWarning",
     "SizeError",
     "UndecidedSeparationWarning",
+    "WeakInstrumentWarning",
 ]
 
 
@@ -53,7 +55,7 @@ class SizeError(HDFEError):
 
 
 class NotKeptError(HDFEError, AttributeError):
-    """The results no longer hold what was asked for. Table packages take it for an absent attribute."""
+    """The results no longer hold what was asked for, or never had it. Table packages take it for an absent one."""
 
 
 class HDFEWarning(UserWarning):
@@ -88,8 +90,16 @@ class PredictionWarning(HDFEWarning):
     """Some rows could not be predicted."""
 
 
+class WeakInstrumentWarning(HDFEWarning):
+    """The instruments explain too little of the endogenous regressors for the usual inference."""
+
+
 class DispersionWarning(HDFEWarning):
     """The negative binomial fit ended at the Poisson limit."""
+
+
+#: Which of several models is being fitted, as the start of a message.
+SUBJECT: ContextVar[str] = ContextVar("subject", default="")
 
 
 def outside_level() -> int:
@@ -105,7 +115,7 @@ def outside_level() -> int:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the first caller outside this package."""
     _progress.erase()
-    warnings.warn(message, category, stacklevel=outside_level())
+    warnings.warn(SUBJECT.get() + message, category, stacklevel=outside_level())
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -143,7 +153,8 @@ _FOREIGN_TO_MODELS = {
     "collin_tol": "Use fit(control=FitControl(collinear_tol=...)).",
     "lean store_data": "Use fit(control=FitControl(keep_data=False)).",
     "na_action na_rm dropna": "Pass missing= to the model.",
-    "split fsplit by": "Fit one sample at a time, in a loop.",
+    "split fsplit by": "Use formula.api.fit_many with split=.",
+    "panel panel_id": "Pass panel=(unit, time) to a model made from a formula.",
     "irr eform": "Use results.summary(eform=True).",
     "family link": "Use formula.api.glm or GLMHDFE, with family=.",
     "cov_type cov_kwds use_t maxiter tol start_params disp control": "It is an argument of fit().",

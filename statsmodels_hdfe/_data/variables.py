@@ -14,7 +14,7 @@ from .._typing import Array
 from ..settings import Demeaning
 from .columns import stored_values
 from .frame import Frame
-from .labels import Labels, cross, encode
+from .labels import Labels, encode
 from .specification import Specification
 from .spelling import review_labels
 from .tables import numeric, split_columns, to_pandas
@@ -50,11 +50,7 @@ class Variables:
         columns = [] if absorb is None else split_columns(absorb)
         text = [column for column in columns if isinstance(column, str)]
         terms = self.frame.terms(text, terms or ())
-        parts = {name: self.frame.column(name) for term in terms for name in term.parts}
-        known = dict(zip(parts, in_threads(lambda name: encode(parts[name], name), list(parts), self.threads)))
-        for part, labels in known.items():
-            self.frame.review(part, labels)
-        for term, labels in zip(terms, in_threads(lambda t: cross([known[v] for v in t.parts]), terms, self.threads)):
+        for term, labels in zip(terms, self.frame.labels_of(terms, self.threads)):
             self.absorb(term, labels)
         for column in (column for column in columns if not isinstance(column, str)):
             name = getattr(to_pandas(column), "name", None)

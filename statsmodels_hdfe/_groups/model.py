@@ -191,7 +191,7 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
         """
         from ..formula._build import from_formula  # That layer is above this one.
 
-        own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size") if name in kwargs}
+        own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size", "panel") if name in kwargs}
         variables = from_formula(formula, data, subset, drop_cols, None, {}, **own)
         if variables.codes:
             raise FormulaError("This model absorbs no effects. Pass the groups as groups=.")

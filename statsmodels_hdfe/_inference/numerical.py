@@ -47,7 +47,7 @@ class _Limit:
     error: float
 
 
-def _extrapolate(quotient: Callable[[float], Array], floor: float) -> _Limit:
+def extrapolate(quotient: Callable[[float], Array], floor: float) -> _Limit:
     """Richardson's limit of a quotient D(h) whose error is even in the step h (Ridders 1982).
 
     With T[i, 0] = D(2^-i), the entry T[i, k] = T[i, k-1] + (T[i, k-1] - T[i-1, k-1]) / (4^k - 1) has an error of the
@@ -123,7 +123,7 @@ class Terms:
             move = share * step * self.axes[j]
             return (self.change(move) - self.change(-move)) / (2 * share * step)
 
-        limit = _extrapolate(quotient, _FIRST_FLOOR * np.abs(self.centre).max(initial=0) / step)
+        limit = extrapolate(quotient, _FIRST_FLOOR * np.abs(self.centre).max(initial=0) / step)
         if not np.isfinite(limit.error):
             raise HDFEError("loglike is not finite on both sides of params. Reparametrise away from the boundary.")
         if limit.error > _UNRELIABLE:
@@ -143,7 +143,7 @@ class Terms:
         def quotient(share: float) -> Array:
             return np.sum(self.change(share * move) + self.change(-share * move), keepdims=True) / share**2
 
-        limit = _extrapolate(quotient, floor)
+        limit = extrapolate(quotient, floor)
         settled = limit.error < _UNRELIABLE and abs(limit.value[0]) > _NO_CURVATURE * floor
         return float(limit.value[0]) if settled else np.nan
 

@@ -211,8 +211,9 @@ class HDFEModel(Saved, GLM, Generic[Results]):
             Drop rows with missing values, or raise.
         **kwargs
             The constructor's keywords, where offsets and weights may be column names; ``eval_env``, the depth above
-            the caller or the dict in which to look up names; and ``max_design_size``, the most cells that the
-            design may store, 2**29 by default.
+            the caller or the dict in which to look up names; ``max_design_size``, the most cells that the
+            design may store, 2**29 by default; and ``panel``, the names of the unit and the time, as in
+            ``("firm", "year")``, which the terms ``l(x)``, ``f(x)`` and ``d(x)`` need.
 
         Returns
         -------
@@ -229,7 +230,7 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         """
         from ..formula._build import from_formula  # That layer is above this one.
 
-        own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size") if name in kwargs}
+        own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size", "panel") if name in kwargs}
         extras = {name: kwargs.pop(name, None) for name in EXTRAS}
         variables = from_formula(
             formula, data, subset, drop_cols, absorb, extras, demeaning=kwargs.get("demeaning"), **own

@@ -180,11 +180,13 @@ def averages(
     kept: Sequence[int],
     point: Points | None = None,
     fixed: tuple[Points, Array] | None = None,
+    repaired: bool = True,
 ) -> tuple[Array, Array, bool]:
     """The statistics' averages, their covariance, and whether the solves converged.
 
     They are taken over the sample, or at one ``point`` that moves with the mean linear predictor. ``fixed`` adds
-    weighted points whose linear predictors are not estimated with the others'.
+    weighted points whose linear predictors are not estimated with the others'. Unless it is ``repaired``, the
+    covariance may have negative eigenvalues.
 
     By the delta method, row i moves a statistic by its score times its fitted value in the regression of g / w on the
     regressors and the effects, plus the direct derivatives times what it moves the slopes by.
@@ -213,4 +215,5 @@ def averages(
     through = demeaned.products(sums.on_regressors, sums.on_effects)
     moves = demeaned.mixed((gradient[:, list(kept)] @ information.transform.T + through) @ information.bread)
     covariance = variance.of(solution.loadings(replace(moves, coef=moves.coef - solved.coef), lead), count)
-    return values / total, repair((covariance + own) / total**2), not solved.capped
+    covariance = (covariance + own) / total**2
+    return values / total, repair(covariance) if repaired else covariance, not solved.capped

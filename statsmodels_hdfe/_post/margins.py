@@ -16,6 +16,7 @@ from .._typing import Array
 from ..exceptions import NotKeptError, counted
 from ..settings import check_fraction
 from .render import Summary, brief, coefficient_table, two_column_table
+from .tidy import tidy_frame
 
 if TYPE_CHECKING:
     from .._results.results import HDFEResults
@@ -137,6 +138,20 @@ class Margins(Saved, DiscreteMargins):
             "Cont. Int. Hi.",
         ]
         return pd.DataFrame(np.column_stack([self.margeff, self.margeff_se, *tests]), self.names, columns)
+
+    def tidy(self, alpha: float = 0.05, eform: bool = False) -> pd.DataFrame:
+        """The effects in the frame of :meth:`HDFEResults.tidy`. ``eform`` suits effects on a log, as of ``"eydx"``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import statsmodels_hdfe.formula.api as smh
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = smh.poisson("invest ~ np.log(value) | firm + year", data).fit()
+        >>> results.get_margeff().tidy().estimate.round(1).to_dict()
+        {'np.log(value)': 77.1}
+        """
+        return tidy_frame(self.names, self.margeff, self.margeff_se, None, alpha, eform)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects as a table, with intervals at the level ``1 - alpha``.

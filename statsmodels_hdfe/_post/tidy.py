@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from .._arguments import Name, Values
-from .._inference.numerical import _extrapolate
+from .._inference.numerical import extrapolate
 from .._typing import Array
 from ..exceptions import CovarianceWarning, HDFEError, suggest, warn
 from ..settings import check_flag, check_fraction
@@ -78,7 +78,7 @@ def _derivatives(function: Combination, slopes: pd.Series, centre: Array, j: int
     derivatives = np.zeros(len(centre))
     # Values differ in their units, so each has its own limit. Most do not depend on this slope at all.
     for k in np.flatnonzero((change(step) != 0) | (change(-step) != 0)).tolist():
-        limit = _extrapolate(partial(quotient, k), _FLOOR * abs(centre[k]) / step)
+        limit = extrapolate(partial(quotient, k), _FLOOR * abs(centre[k]) / step)
         derivatives[k] = limit.value[0] if limit.error <= _UNRELIABLE else np.nan
     return derivatives
 

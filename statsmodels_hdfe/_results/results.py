@@ -135,6 +135,8 @@ class HDFEResults(Saved, MeasuresOfFit):
 
     summary = output.summary
     summary2 = output.summary2
+    tidy = output.tidy
+    nlcom = output.nlcom
     to_maketables = output.to_maketables
     plot_coefficients = output.plot_coefficients
     plot_fixed_effects = output.plot_fixed_effects
