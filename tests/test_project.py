@@ -43,6 +43,8 @@ def test_the_manual_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, c
         assert ours == re.findall(r"# (\w+Warning)", code)
         printed = capsys.readouterr().out
         assert not shown or stable(printed) == stable(shown)
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda path: path.name)
@@ -54,7 +56,6 @@ def test_examples(example, capsys):
 
 LAYERS = [
     "_typing",
-    "datasets",
     "_progress",
     "exceptions",
     "settings",
@@ -62,6 +63,7 @@ LAYERS = [
     "_solver",
     "_sample",
     "_arguments",
+    "datasets",
     "_saved",
     "_data",
     "_estimation",
