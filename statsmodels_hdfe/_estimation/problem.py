@@ -51,8 +51,11 @@ class Problem:
     cache: DesignCache = field(default_factory=DesignCache, repr=False)
 
     @classmethod
-    def of(cls, variables: Variables, estimator: Estimator, missing: Missing) -> Problem:
-        """Check the values, and drop the rows and the regressors that cannot be estimated, with a warning."""
+    def of(cls, variables: Variables, estimator: Estimator, missing: Missing, announce: bool = True) -> Problem:
+        """Check the values, and drop the rows and the regressors that cannot be estimated.
+
+        Without ``announce`` the caller must say what was dropped, and no warning does.
+        """
         status, source = complete_rows(variables, missing)
         if not len(source.y):
             raise DataError(explain_empty(variables))
@@ -63,7 +66,8 @@ class Problem:
             check_offset(np.ptp(source.offset), variables.describe("offset"))
         with _progress.showing("Sorting the rows"):
             sample, design = prepare_in_memory(variables, status, source, estimator)
-        sample.announce()
+        if announce:
+            sample.announce()
         return cls(estimator, sample, DesignCache(design))
 
     def design(self) -> Design:

@@ -27,6 +27,11 @@ def deviance(fit: Fit) -> float:
     return _remembered(fit, "deviance", sums.deviance)
 
 
+def outcome_mean(fit: Fit) -> float:
+    """The weighted mean of the outcome on the rows used."""
+    return _remembered(fit, "outcome_mean", sums.outcome_mean)
+
+
 def negative_share(fit: Fit) -> float:
     """The share of observations that lie below their fitted value."""
     return _remembered(fit, "below", sums.count_below) / fit.sample.wnobs
@@ -79,7 +84,7 @@ def total_squares(fit: Fit) -> float:
 
 def compute_all(fit: Fit) -> None:
     """Remember all that a summary needs, before the rows go."""
-    for statistic in (log_likelihood, null_log_likelihood, deviance, pearson_chi2, negative_share):
+    for statistic in (log_likelihood, null_log_likelihood, deviance, pearson_chi2, negative_share, outcome_mean):
         statistic(fit)
     if fit.loss.quadratic:
         total_squares(fit)

@@ -53,6 +53,17 @@ def _exposure(block: Block, top: float) -> Array:
     return np.exp(block.offset() - top)
 
 
+def _outcome_total(block: Block) -> tuple[float, float]:
+    weights = weights_of(block)
+    return float(dot(weights, block.y)), weights.sum()
+
+
+def outcome_mean(fit: Fit) -> float:
+    """The mean of the outcome, under the weights of averages."""
+    total, weight = fit.solution.blocks.total(_outcome_total)
+    return total / weight
+
+
 def log_likelihood(fit: Fit, scale: float) -> float:
     """The log-likelihood at this scale."""
     return fit.solution.blocks.total(_loglike, fit.solution.mean, fit.estimator.family, scale)
