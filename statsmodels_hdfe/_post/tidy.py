@@ -93,9 +93,10 @@ def delta_method(
         values = _evaluate(function, slopes)
     except KeyError as error:
         name = error.args[0] if error.args else None
-        if name in omitted:
-            raise HDFEError(f"function reads {name!r}, which was omitted as {omitted[name]}.") from error
-        raise HDFEError(f"function reads {name!r}, which is not a slope.{suggest(name, slopes.index)}") from error
+        # For a list of names, pandas quotes the missing ones in a sentence.
+        for lost in (lost for lost in omitted if lost == name or repr(lost) in str(name)):
+            raise HDFEError(f"function reads {lost!r}, which was omitted as {omitted[lost]}.") from error
+        raise HDFEError(f"function reads what is not a slope: {name}.{suggest(name, slopes.index)}") from error
     if not np.isfinite(values).all():
         raise HDFEError(f"function is not finite at the estimates: {values[~np.isfinite(values)].to_dict()}.")
 
@@ -104,6 +105,8 @@ def delta_method(
     jacobian = np.zeros((len(values), len(slopes)))
     for j, step in enumerate(steps):
         jacobian[:, j] = _derivatives(function, slopes, values.to_numpy(), j, step or _LEAST_STEP)
+    if not jacobian.any():
+        raise HDFEError("function does not change with any slope. Check the names that it selects.")
     rough = np.isnan(jacobian).any(axis=1)
     if rough.any():
         names = ", ".join(map(str, values.index[rough]))
