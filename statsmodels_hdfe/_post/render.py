@@ -17,6 +17,7 @@ from .._arguments import FloatFormat, Name
 from .._saved import Saved
 from .._typing import Array
 from ..exceptions import HDFEError
+from .latex import booktabs_tabular, floating_table, latex, latex_table
 
 #: The width of statsmodels' own summaries.
 WIDTH = 78
@@ -24,16 +25,6 @@ WIDTH = 78
 _LARGE = 1e6
 # The most rows that are shown at the prompt.
 _BRIEF_ROWS = 20
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-)
-
-
-def latex(text: object) -> str:
-    """``text`` as LaTeX that prints it."""
-    return str(text).strip().translate(_LATEX)
 
 
 def _html(text: object) -> str:
@@ -47,14 +38,6 @@ def html_table(rows: Sequence[Sequence[object]], header: bool, title: str | None
         tags = ("th" if header and r == 0 or c == 0 else "td" for c in range(len(row)))
         lines.append("<tr>" + "".join(f"<{tag}>{_html(cell)}</{tag}>" for tag, cell in zip(tags, row)) + "</tr>")
     return "\n".join([*lines, "</table>"])
-
-
-def latex_table(rows: Sequence[Sequence[object]], header: bool, align: str | None = None) -> str:
-    """Rows whose first cell is a label."""
-    lines = [" & ".join(map(latex, row)) + r" \\" for row in rows]
-    lines[1:1] = [r"\hline"] * header
-    align = align or "l" + "r" * (len(rows[0]) - 1)
-    return "\n".join([rf"\begin{{tabular}}{{{align}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"])
 
 
 def csv_lines(rows: Iterable[Sequence[object]]) -> str:
@@ -140,7 +123,10 @@ class Summary(Saved, summary.Summary):
 
 
 class Summary2(Saved, summary2.Summary):
-    """statsmodels' summary of frames and notes."""
+    """statsmodels' summary of frames and notes.
+
+    ``summary_col`` adds ``"sections"`` to its frame's settings: the rows of coefficients, of effects and of the foot.
+    """
 
     def _rows(self) -> list[tuple[list[list[str]], bool]]:
         tables = []
@@ -157,11 +143,21 @@ class Summary2(Saved, summary2.Summary):
         titles = itertools.chain([self.title], itertools.repeat(None))
         return "\n".join(html_table(*table, next(titles)) for table in self._rows()) + _html_notes(self.extra_txt)
 
+    def _sections(self) -> list[int] | None:
+        return self.settings[0].get("sections") if len(self.tables) == 1 else None
+
+    def as_latex_tabular(self) -> str:
+        """The cells alone as LaTeX, for a float and notes of your own."""
+        if sections := self._sections():
+            return booktabs_tabular(self._rows()[0][0], sections)
+        return "\n\n".join(latex_table(*table) for table in self._rows())
+
     def as_latex(self, label: str = "") -> str:
         """The summary as a LaTeX table with this label."""
+        if self._sections():
+            return floating_table(self.as_latex_tabular(), self.title, label, self.extra_txt)
         head = [r"\begin{table}", rf"\caption{{{latex(self.title or '')}}}", rf"\label{{{label}}}", r"\centering"]
-        body = "\n\n".join(latex_table(*table) for table in self._rows()) + _latex_notes(self.extra_txt)
-        return "\n".join([*head, body, r"\end{table}"])
+        return "\n".join([*head, self.as_latex_tabular() + _latex_notes(self.extra_txt), r"\end{table}"])
 
 
 def formatter(float_format: FloatFormat | None, digits: int = 4) -> Callable[[float], str]:

@@ -4,62 +4,29 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from statsmodels.discrete.discrete_margins import DiscreteMargins
 
-from .._arguments import FloatFormat, Values
-from .._estimation.record import Fit
+from .._arguments import FloatFormat, Name
 from .._saved import Saved
-from ..exceptions import HDFEError, check_keywords, suggest
-from .margins import Margins
+from ..exceptions import HDFEError, check_choice, check_keywords, suggest
+from ..settings import check_fraction
+from .columns import Column, Columns, absorbed_names, as_columns, estimates, fit_of, headers, statistic_rows
+from .naming import Labels, Patterns, as_texts, select
 from .render import Summary2, formatter
 
 if TYPE_CHECKING:
     from .._results.results import HDFEResults
 
+#: A label, and a cell for each column.
+Row: TypeAlias = tuple[str, list[str]]
+
 # A p-value gets a star for each of these that it is below, as in statsmodels.
 _STARS = (0.1, 0.05, 0.01)
-
-
-class Fitted(Protocol):
-    """The results of any statsmodels model."""
-
-    @property
-    def params(self) -> Values:
-        """The estimates."""
-
-    @property
-    def bse(self) -> Values:
-        """Their standard errors."""
-
-
-#: What a table has a column for.
-Column: TypeAlias = Fitted | DiscreteMargins
-
-
-def _fit(item: Column) -> Any:
-    """The results behind a column. They may be any of statsmodels', which has no types."""
-    return getattr(item, "results", item) if hasattr(item, "margeff") else item
-
-
-def estimates(item: Any) -> pd.DataFrame:
-    """Estimates, standard errors and p-values by name, of a fit or of marginal effects."""
-    if hasattr(item, "margeff"):
-        frame = item.summary_frame()
-        return frame.iloc[:, [0, 1, 3]].set_axis(["b", "se", "p"], axis=1)
-    if not hasattr(item, "bse"):
-        raise HDFEError(f"Pass fitted results or their marginal effects; got {type(item).__name__}.")
-    names = getattr(item.params, "index", None)
-    values = {"b": np.asarray(item.params), "se": np.asarray(item.bse), "p": np.asarray(item.pvalues)}
-    return pd.DataFrame(values, item.model.data.param_names if names is None else names)
-
-
-def _effects(item: Column) -> list[str]:
-    record = getattr(_fit(item), "record", None)
-    return [name for term in record.sample.spec.terms for name in term.columns] if isinstance(record, Fit) else []
+_ALPHA = 0.05
 
 
 def effect_rows(
@@ -91,40 +58,104 @@ def effect_rows(
     >>> hdfe.effect_rows(fits)
     {'firm FE': ['Yes', 'Yes'], 'year FE': ['', 'Yes']}
     """
-    absorbed, labels = [_effects(item) for item in results], labels or {}
+    return _effect_rows(list(results), labels or {}, Labels({}), present, absent)
+
+
+def _effect_rows(
+    items: Sequence[Column], titles: Mapping[str, str], labels: Labels, present: str, absent: str
+) -> dict[str, list[str]]:
+    absorbed = [absorbed_names(item) for item in items]
     names = dict.fromkeys(name for effects in absorbed for name in effects)
-    for name in set(labels) - set(names):
+    for name in set(titles) - set(names):
         raise HDFEError(f"No model absorbs {name!r}.{suggest(name, names)}")
-    titles = [[labels.get(name, f"{name} FE") for name in effects] for effects in absorbed]
-    return {title: [present if title in own else absent for own in titles] for row in titles for title in row}
+    rows = [[titles.get(name, f"{labels(name)} FE") for name in effects] for effects in absorbed]
+    return {title: [present if title in own else absent for own in rows] for row in rows for title in row}
 
 
-def _info(
-    item: Column, info_dict: Mapping[str, Any] | None, include_r2: bool, number: Callable[[float], str]
-) -> dict[str, str]:
-    fit, rows = _fit(item), {}
-    if include_r2 and hasattr(fit, "rsquared"):
-        rows = {"R-squared": number(fit.rsquared), "R-squared Adj.": number(fit.rsquared_adj)}
-    rows |= {"N": f"{getattr(fit.model, 'wnobs', None) or fit.nobs:.0f}", "Log-likelihood": f"{fit.llf:.2f}"}
-    if getattr(fit, "clusters", None):
-        rows["Clusters"] = ", ".join(f"{name} ({size})" for name, size in fit.clusters.items())
-    if getattr(getattr(fit, "record", None), "correction", None):
-        rows["Bias corrected"] = "Yes"
-    if not getattr(fit, "converged", True):
-        rows["Converged"] = "No"
-    for label, function in (info_dict or {}).get(type(fit.model).__name__, info_dict or {}).items():
-        try:
-            rows |= {label: str(function(fit))} if callable(function) else {}
-        except AttributeError:
-            rows[label] = ""
-    return rows
+def _with_info(foot: Sequence[Row], items: Sequence[Column], info_dict: Mapping[str, Any]) -> list[Row]:
+    """The foot with the user's own rows, whose cells replace ours of that label.
+
+    As in statsmodels, a model's class name may hold a dict of rows for that class.
+    """
+    rows = {label: list(cells) for label, cells in foot}
+    for column, fit in enumerate(map(fit_of, items)):
+        for label, function in info_dict.get(type(fit.model).__name__, info_dict).items():
+            if callable(function):
+                with suppress(AttributeError):
+                    cells = rows.setdefault(label, [""] * len(items))
+                    cells[column] = str(function(fit))
+    return list(rows.items())
+
+
+def _star_levels(stars: bool | float | Sequence[float]) -> list[float]:
+    """The levels for one star, two stars and so on."""
+    if stars is None or isinstance(stars, int | np.bool_):
+        return list(_STARS) if stars else []
+    levels = [stars] if isinstance(stars, float | str | Mapping) else list(stars)
+    for level in levels:
+        check_fraction("Each level of stars", level)
+    return sorted(set(levels), reverse=True)
+
+
+def _shown(
+    names: Sequence[Name],
+    keep: Patterns | None,
+    drop: Patterns | None,
+    order: Patterns | None,
+    regressor_order: Sequence[str],
+    drop_omitted: bool,
+) -> list[Name]:
+    """The coefficients to show: by pattern, and by statsmodels' arguments, which take whole names."""
+    if drop_omitted and not len(regressor_order):
+        raise HDFEError("drop_omitted would have no effect without regressor_order.")
+    if order is not None and len(regressor_order):
+        raise HDFEError("Pass order or regressor_order, not both.")
+    for name in (name for name in regressor_order if name not in names):
+        raise HDFEError(f"regressor_order names {name!r}, which no model has.{suggest(name, names)}")
+    return select(list(dict.fromkeys([*regressor_order, *([] if drop_omitted else names)])), keep, drop, order)
+
+
+def _coefficient_rows(
+    frames: Sequence[pd.DataFrame],
+    shown: Mapping[Name, str],
+    number: Callable[[float], str],
+    levels: Sequence[float],
+    statistic: str,
+) -> list[Row]:
+    """Two rows for each label. Names that share a label share them, as when models spell a regressor differently."""
+    below = {
+        "se": lambda c: f"({number(c.std_error)})",
+        "t": lambda c: f"({c.statistic:.2f})",
+        "ci": lambda c: f"[{number(c.conf_low)}, {number(c.conf_high)}]",
+    }[statistic]
+    cells = {label: ([""] * len(frames), [""] * len(frames)) for label in shown.values()}
+    for column, frame in enumerate(frames):
+        for c in (c for c in frame.itertuples() if c.Index in shown):
+            upper, lower = cells[shown[c.Index]]
+            if upper[column]:
+                raise HDFEError(f"Two coefficients of model {column + 1} have the label {shown[c.Index]!r}.")
+            upper[column] = number(c.estimate) + "*" * sum(c.p_value < level for level in levels)
+            lower[column] = below(c)
+    return [row for label, (upper, lower) in cells.items() for row in ((label, upper), ("", lower))]
+
+
+def _legend(items: Sequence[Column], statistic: str, alpha: float, levels: Sequence[float]) -> list[str]:
+    """The notes that say what the parentheses and the stars mean."""
+    tests = " or ".join(sorted({"t" if getattr(item, "use_t", False) else "z" for item in items}))
+    below = {
+        "se": "Standard errors in parentheses.",
+        "t": f"{tests} statistics in parentheses.",
+        "ci": f"{100 * (1 - alpha):g}% confidence intervals in brackets.",
+    }[statistic]
+    stars = ", ".join(f"{'*' * k} p<{f'{level:g}'.removeprefix('0')}" for k, level in enumerate(levels, 1))
+    return [below, stars] if stars else [below]
 
 
 def summary_col(
-    results: Column | Sequence[Column],
+    results: Columns,
     float_format: FloatFormat = "%.4f",
     model_names: Sequence[str] = (),
-    stars: bool = True,
+    stars: bool | float | Sequence[float] = True,
     info_dict: Mapping[str, Any] | None = None,
     regressor_order: Sequence[str] = (),
     drop_omitted: bool = False,
@@ -132,37 +163,69 @@ def summary_col(
     effect_labels: Mapping[str, str] | None = None,
     fe_present: str = "Yes",
     fe_absent: str = "",
+    *,
+    keep: Patterns | None = None,
+    drop: Patterns | None = None,
+    order: Patterns | None = None,
+    labels: Mapping[Name, str] | None = None,
+    statistic: Literal["se", "t", "ci"] = "se",
+    alpha: float | None = None,
+    fit_stats: str | Sequence[str] | None = None,
+    caption: str | None = None,
+    notes: str | Sequence[str] = (),
     **unknown: object,
 ) -> Summary2:
-    """statsmodels' table of several fits, with rows for the absorbed effects, N, log-likelihood and clusters.
+    """statsmodels' table of several fits, with rows for the absorbed effects and for measures of fit.
 
     Parameters
     ----------
-    results : results, marginal effects, or a list of them
+    results : results, marginal effects, or a list or dict of them
         One for each column. Other statsmodels results may be among them.
     float_format : str or callable
         The format of estimates and standard errors.
     model_names : sequence of str
-        Column headers; by default the outcomes' names.
-    stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Column headers; by default a dict's keys, the names that ``fit_many`` gave, or the outcomes.
+    stars : bool or sequence of float
+        A p-value gets a star for each of these levels that it is below. True means 0.1, 0.05 and 0.01.
     info_dict : mapping, optional
         More rows: from a label to a function of the results.
     regressor_order : sequence of str
-        Regressors to show first.
+        The whole names of regressors to show first.
     drop_omitted : bool
         Show only those.
     include_r2 : bool
-        Show R-squared for linear models.
+        Show R-squared for linear models, if ``fit_stats`` is not given.
     effect_labels : mapping, optional
         Labels for the effects' rows, by the effect's name.
     fe_present, fe_absent : str
         The entries of those rows.
+    keep, drop, order : str or sequence of str, optional
+        Patterns of the coefficients to show, to hide, and to put first. A name matches if it contains the pattern, as
+        plain text or as a regular expression. Patterns see names and not labels. One that matches nothing is an error.
+    labels : mapping, optional
+        Labels by name, for coefficients, outcomes, effects, clusters and the keys of ``fit_stats``. A variable's label
+        also serves its levels and interactions. Coefficients of different models that get one label share a row.
+    statistic : {"se", "t", "ci"}
+        What stands under each estimate: its standard error, its t or z statistic, or its interval.
+    alpha : float, optional
+        With ``"ci"``, one minus the level of the intervals. The default is 0.05.
+    fit_stats : sequence of str, optional
+        The rows at the foot, in order. Choose among ``"nobs"``, ``"mean"`` (of the outcome, on the rows used and under
+        their weights), ``"rsquared"``, ``"rsquared_adj"``, ``"rsquared_within"``, ``"prsquared"``, ``"llf"``,
+        ``"deviance"``, ``"aic"``, ``"bic"``, ``"cov_type"``, ``"clusters"``, ``"kleibergen_paap_f"``, and
+        ``"hansen_j"`` and ``"exogeneity"`` for those tests' p-values. The default is the first two R-squared, N, the
+        log-likelihood, the clusters and that F, where they exist. What is instrumented, a bias correction and a failure
+        to converge always get a row.
+    caption : str, optional
+        The table's title.
+    notes : str or sequence of str
+        Lines to add below the table.
 
     Returns
     -------
     statsmodels.iolib.summary2.Summary
-        It prints as text, and has ``as_latex`` and ``as_html``. ``tables[0]`` is the frame.
+        It prints as text, and has ``as_html()``, ``as_latex(label="")`` and ``as_latex_tabular()``. LaTeX needs the
+        package booktabs. Labels, the caption and the notes stay plain text. ``tables[0]`` is the frame.
 
     Examples
     --------
@@ -181,36 +244,33 @@ def summary_col(
     Log-likelihood  -2120.90  -1034.17
     """
     check_keywords(unknown, summary_col)
-    items, number = list(results) if isinstance(results, list | tuple) else [results], formatter(float_format)
-    if not items or len(model_names) not in (0, len(items)):
-        raise HDFEError(
-            f"Pass at least one result, and a name for each or none; got {len(items)} and {len(model_names)}."
-        )
-    if drop_omitted and not len(regressor_order):
-        raise HDFEError("drop_omitted would have no effect without regressor_order.")
-    frames = [estimates(item) for item in items]
+    check_choice("statistic", statistic, ("se", "t", "ci"))
+    if alpha is not None and statistic != "ci":
+        raise HDFEError("alpha would have no effect without statistic='ci'. Pass the levels of the stars as stars=.")
+    if not include_r2 and fit_stats is not None:
+        raise HDFEError("include_r2 would have no effect with fit_stats. List the rows that you want there.")
+    alpha = _ALPHA if alpha is None else alpha
+    check_fraction("alpha", alpha)
+    items, number, label = as_columns(results), formatter(float_format), Labels.of(labels)
+    frames, levels = [estimates(item, alpha) for item in items], _star_levels(stars)
+
     names = list(dict.fromkeys(name for frame in frames for name in frame.index))
-    for name in (name for name in regressor_order if name not in names):
-        raise HDFEError(f"regressor_order names {name!r}, which no model has.{suggest(name, names)}")
-    rows: list[tuple[str, list[str]]] = []
-    for name in dict.fromkeys([*regressor_order, *([] if drop_omitted else names)]):
-        cells = [frame.loc[name] if name in frame.index else None for frame in frames]
-        marks = ["" if c is None else "*" * sum(stars and c.p < level for level in _STARS) for c in cells]
-        rows.append((str(name), ["" if c is None else number(c.b) + mark for c, mark in zip(cells, marks)]))
-        rows.append(("", ["" if c is None else f"({number(c.se)})" for c in cells]))
-    rows += effect_rows(items, effect_labels, fe_present, fe_absent).items()
-    infos = [_info(item, info_dict, include_r2, number) for item in items]
-    rows += [(label, [info.get(label, "") for info in infos]) for label in dict.fromkeys(k for i in infos for k in i)]
-    headers = [str(name) for name in model_names] or [
-        f"{_fit(item).model.endog_names}" + (f" {item.margeff_options['method']}" if isinstance(item, Margins) else "")
-        for item in items
+    labelled = {name: label(name) for name in names}
+    shown = {name: labelled[name] for name in _shown(names, keep, drop, order, regressor_order, drop_omitted)}
+    foot = statistic_rows(items, fit_stats, include_r2, number, label)
+    sections = [
+        _coefficient_rows(frames, shown, number, levels, statistic),
+        list(_effect_rows(items, effect_labels or {}, label, fe_present, fe_absent).items()),
+        _with_info(foot, items, info_dict or {}),
     ]
-    headers = [f"{name} ({k})" if headers.count(name) > 1 else name for k, name in enumerate(headers, 1)]
+    rows, columns = [row for section in sections for row in section], headers(results, model_names, label)
+    label.require_use(names)
+
     table = Summary2()
-    table.add_df(pd.DataFrame([cells for _, cells in rows], [label for label, _ in rows], headers), align="l")
-    table.add_text("Standard errors in parentheses.")
-    if stars:
-        table.add_text("* p<.1, ** p<.05, *** p<.01")
+    table.add_df(pd.DataFrame([cells for _, cells in rows], [title for title, _ in rows], columns), align="l")
+    table.settings[0]["sections"] = [len(section) for section in sections]
+    table.title = None if caption is None else str(caption)
+    table.extra_txt = _legend(items, statistic, alpha, levels) + as_texts("notes", notes)
     return table
 
 
@@ -230,10 +290,10 @@ class MakeTablesAdapter(Saved):
     @classmethod
     def of(cls, results: HDFEResults) -> MakeTablesAdapter:
         """Read the results."""
-        table = estimates(results)
-        table.insert(2, "t", np.asarray(results.tvalues))
-        table[["ci95l", "ci95u"]] = np.asarray(results.conf_int())
-        stats = {"N": int(results.model.wnobs), "ll": results.llf, "aic": results.aic, "bic": results.bic}
+        table = estimates(results).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        stats: dict[str, object] = {"N": int(results.model.wnobs)}
+        if hasattr(results, "llf"):  # Two-stage least squares has no likelihood.
+            stats |= {"ll": results.llf, "aic": results.aic, "bic": results.bic}
         stats["se_type"] = f"by: {'+'.join(results.clusters)}" if results.clusters else results.cov_type
         if results.clusters and results.inference.request.note():  # These are not the usual clustered errors.
             stats["se_type"] = f"{results.cov_type} {stats['se_type']}"
@@ -243,8 +303,8 @@ class MakeTablesAdapter(Saved):
             stats["pseudo_r2"] = results.prsquared
         vcov: dict[str, object] = {"vcov_type": results.cov_type, "clustervar": list(results.clusters) or None}
         # maketables splits this text at every plus sign, and has no way to quote one.
-        effects = "+".join(re.sub(r" ?\+ ?", " plus ", str(name)).strip() for name in _effects(results)) or None
-        return cls(table.rename_axis("Coefficient"), str(results.model.endog_names), effects, vcov, stats)
+        effects = "+".join(re.sub(r" ?\+ ?", " plus ", str(name)).strip() for name in absorbed_names(results))
+        return cls(table.rename_axis("Coefficient"), str(results.model.endog_names), effects or None, vcov, stats)
 
     def __repr__(self) -> str:
         return f"<MakeTablesAdapter of {self.__maketables_depvar__}, for maketables.ETable>"
