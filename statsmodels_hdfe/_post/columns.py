@@ -82,6 +82,11 @@ def estimates(item: Any, alpha: float = 0.05) -> pd.DataFrame:
     return pd.DataFrame(table, item.model.data.param_names if names is None else names, COLUMNS)
 
 
+def reported(item: Column, alpha: float = 0.05) -> pd.DataFrame:
+    """What a table shows. A model whose slopes are only a means, as the cells of ``etwfe`` are, names its own rows."""
+    return item.headline(alpha) if hasattr(item, "headline") else estimates(item, alpha)
+
+
 def absorbed_names(item: Column) -> list[str]:
     """The effects that a fit absorbs, with a name for each varying slope."""
     record = record_of(item)

@@ -14,7 +14,7 @@ from .._arguments import FloatFormat, Name
 from .._saved import Saved
 from ..exceptions import HDFEError, check_choice, check_keywords, suggest
 from ..settings import check_fraction
-from .columns import Column, Columns, absorbed_names, as_columns, estimates, fit_of, headers, statistic_rows
+from .columns import Column, Columns, absorbed_names, as_columns, fit_of, headers, reported, statistic_rows
 from .naming import Labels, Patterns, as_texts, select
 from .render import Summary2, formatter
 
@@ -252,7 +252,7 @@ def summary_col(
     alpha = _ALPHA if alpha is None else alpha
     check_fraction("alpha", alpha)
     items, number, label = as_columns(results), formatter(float_format), Labels.of(labels)
-    frames, levels = [estimates(item, alpha) for item in items], _star_levels(stars)
+    frames, levels = [reported(item, alpha) for item in items], _star_levels(stars)
 
     names = list(dict.fromkeys(name for frame in frames for name in frame.index))
     labelled = {name: label(name) for name in names}
@@ -290,7 +290,7 @@ class MakeTablesAdapter(Saved):
     @classmethod
     def of(cls, results: HDFEResults) -> MakeTablesAdapter:
         """Read the results."""
-        table = estimates(results).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        table = reported(results).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         stats: dict[str, object] = {"N": int(results.model.wnobs)}
         if hasattr(results, "llf"):  # Two-stage least squares has no likelihood.
             stats |= {"ll": results.llf, "aic": results.aic, "bic": results.bic}
