@@ -37,6 +37,8 @@ Matrix: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | OtherFrame | SparseMa
 NewData: TypeAlias = Data | Matrix
 #: Effects or clusters: terms as text, or one or several columns of labels.
 Groups: TypeAlias = str | Values | Data | Sequence[str | Values]
+#: The unit and the time of a panel. The unit is a column, or a combination of several as "a:b" or as a list.
+PanelNames: TypeAlias = tuple[str | Sequence[str], str] | Sequence[str]
 #: A value for each row or parameter, with labels if the input had any.
 Vector: TypeAlias = pd.Series | Array
 #: Rows or parameters by parameters, with labels if the input had any.

@@ -100,3 +100,17 @@ def check_separation(frame):
         assert np.abs(z - design @ linalg.lstsq(design, z, 1e-11)[0]).max() < 1e-3 * z[z > 0].min()
         close(found.r2, 1, 1e-9)
     return found
+
+
+def firms(seed=0, units=30):
+    """Firms from 2001 to 2008 with gaps, in shuffled rows whose labels repeat. ``rel`` is -99 for the never treated."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.repeat(np.arange(units), 8), "year": np.tile(np.arange(2001, 2009), units)})
+    start, rows = np.array([2004, 2006, 0])[data.id % 3], len(data)
+    data["treat"], data["rel"] = (start > 0).astype(int), np.where(start > 0, data.year - start, -99)
+    data["x"], data["z"] = rng.standard_normal(rows), rng.uniform(0.5, 3, rows)
+    data["g"], data["flag"] = rng.choice(["north", "south", "west"], rows), rng.random(rows) < 0.4
+    eta = 2 + 0.3 * data.x + 0.2 * (data.rel >= 0) + rng.normal(0, 0.3, units)[data.id]
+    data["y"], data["y2"] = rng.poisson(np.exp(eta)), rng.poisson(np.exp(eta / 2) * data.z)
+    data = data.iloc[rng.permutation(rows)[: int(0.9 * rows)]]
+    return data.set_axis(np.arange(len(data)) // 2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ import pandas as pd
 from .._solver.regressors import Column
 from .._typing import Array
 from .frame import Frame
+from .indicator import Indicator
 from .terms import Term
 
 
@@ -20,6 +21,8 @@ class Encoder(Protocol):
     names: list[str]
     #: The columns of each term.
     spans: dict[str, range]
+    #: The terms that are one ``i(...)``, by their text.
+    indicators: dict[str, Indicator]
 
     def columns(self, frame: Frame, compress: bool = True) -> dict[int, Column]:
         """All regressors by position.
@@ -36,6 +39,9 @@ class Encoder(Protocol):
 
     def variables(self) -> dict[str, list[bool]]:
         """The columns of the data that the regressors use, and for each use whether it is categorical."""
+
+    def contrasted(self, name: str, levels: pd.Index) -> dict[str, Hashable] | None:
+        """If a column enters only as the f of ``i(...)``: by name, its base and the levels that differ from it."""
 
     def coding(self, term: str) -> tuple[pd.Index, Array]:
         """The levels of a categorical term, and its contrast matrix."""

@@ -234,7 +234,9 @@ class FormulaVariables:
         labels = encode(observed)
         levels = labels.levels[np.unique(labels.codes)]
         levels = levels if isinstance(observed.dtype, pd.CategoricalDtype) else levels[sort_order(levels)]
-        if not all(self.uses[name]) or len(levels) > len(self.dependents[name]) + 1:
+        # i() may merge levels or leave several without a column, and says itself which is the base.
+        chosen = self.encoder.contrasted(name, levels)
+        if chosen is None and (not all(self.uses[name]) or len(levels) > len(self.dependents[name]) + 1):
             raise HDFEError(
                 f"{name!r} enters through a category that does not separate its values, or both as a number and as a "
                 "category, so it has neither a derivative nor contrasts. Make the category a column of its own."
@@ -257,8 +259,9 @@ class FormulaVariables:
                 references[points] = Piece(move(points, base), factor=-1.0)
             return [Piece(move(points, level)), references[points]]
 
-        base = next(filter(is_reference, levels), levels[0])
-        return {f"{name}[T.{level}]": partial(pieces, level) for level in levels if level != base}
+        base = next(filter(is_reference, levels), levels[0]) if chosen is None else next(iter(chosen.values()))
+        chosen = chosen or {f"{name}[T.{level}]": level for level in levels}
+        return {label: partial(pieces, level) for label, level in chosen.items() if level != base}
 
     def statistics(self, name: str, used: int) -> dict[str, Statistic]:
         """The effect of a numeric variable, or a categorical one's contrasts among the first ``used`` rows."""

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import patsy
 
+from .._arguments import PanelNames
 from .._data.columns import stored_values
 from .._data.complete import explain_empty
 from .._data.frame import Frame
-from .._data.headers import shifted_columns
 from .._data.labels import Labels
 from .._data.size import MAX_DESIGN_SIZE, DesignSize, check_limit
 from .._data.specification import Specification
-from .._data.tables import to_frame
 from .._data.variables import Variables, threads_for
 from .._solver.regressors import SPARSE_FROM, Column, SparseColumn
 from .._typing import Array
@@ -26,9 +25,13 @@ from ..settings import Demeaning
 from ._controls import review_controls
 from ._encoder import FormulaEncoder, check_size, widest_codings
 from ._factors import Coding, Evaluated, Factor, missing_rows
+from ._indicators import Choice
+from ._input import Input
+from ._lags import LagReader
 from ._parse import Parts, split
 from ._products import Value, is_sparse
 from ._review import Design, review_levels, review_rows
+from ._terms import read_terms
 
 
 def environment(eval_env: int | dict[str, Any] | patsy.EvalEnvironment) -> patsy.EvalEnvironment:
@@ -67,9 +70,16 @@ def encoder_for(
 ) -> FormulaEncoder:
     """The encoder, once the factors know their levels. ``constant`` says whether the effects absorb the intercept."""
     check_limit(limit)
-    widths = widest_codings(terms, factors)
+    choices = {}
+    for code, factor in factors.items():
+        if factor.request is not None:
+            if getattr(codings.get(code), "contrast", None) is not None:
+                raise FormulaError(f"{code!r} makes dummies, and takes no contrast. Use ref=, or C(...) alone.")
+            choices[code] = Choice.of(factor.request, factor.levels)
+            factor.levels = choices[code].originals
+    widths = widest_codings(terms, factors, choices)
     check_size(DesignSize(rows, sum(widths.values())), widths, limit)
-    encoder = FormulaEncoder.of(terms, factors, codings)
+    encoder = FormulaEncoder.of(terms, factors, codings, choices)
     dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else drop_cols
     encoder.drop(dict.fromkeys([*["Intercept"] * constant, *dropped]))
     return encoder
@@ -122,8 +132,8 @@ def _complete(variables: Variables) -> Array:
 def _learn(factors: Sequence[Factor], variables: Variables) -> Array | None:
     """Fix what the factors take from the data as a whole. Returns the rows that transforms saw, if there are any."""
     frame = variables.frame
-    for factor in (factor for factor in factors if not factor.is_plainly_rowwise()):
-        factor.frozen = factor.expression.freeze_statistics(frame)
+    for factor in factors:
+        factor.freeze(frame)
     learners = [factor for factor in factors if not factor.bare and factor.expression.learns()]
     if not learners:
         return None
@@ -177,7 +187,8 @@ def _read_factors(
     announce([*parts.notes, *(note for f in every for note in (*f.notes, *evaluated[f.code].notes))], FormulaWarning)
     if (left.code,) in parts.terms(False):
         warn(f"The outcome {left.code!r} is among the regressors too. Leave it out there.", FormulaWarning)
-    announce(_lost_rows(variables, evaluated, parts.terms(False)), DataWarning)
+    slopes = [(code, f.request.variable_code) for code, f in factors.items() if f.request and f.request.variable]
+    announce(_lost_rows(variables, evaluated, [*parts.terms(False), *slopes]), DataWarning)
     variables.y = one_column(left, fixed[left.code])
     if offsets:
         variables.spec.extras["offset"] = " + ".join(factor.code for factor in offsets)
@@ -209,15 +220,22 @@ def from_formula(
     eval_env: int | dict[str, Any] | patsy.EvalEnvironment = 0,
     max_design_size: float = MAX_DESIGN_SIZE,
     demeaning: Demeaning | None = None,
+    panel: PanelNames | None = None,
 ) -> Variables:
-    """The variables that a formula names. ``extras`` has a key for each offset or weight that the model takes."""
+    """The variables that a formula names. ``extras`` has a key for each offset or weight that the model takes.
+
+    ``data`` may be an ``Input`` that several models share, which has the subset and the panel already.
+    """
     check_limit(max_design_size)
-    parts, table, env = split(formula, max_design_size), to_frame(data), environment(eval_env)
-    announce(filter(None, [shifted_columns(table)]), DataWarning)
-    frame = Frame(table, subset=subset)
-    left, factors = Factor(parts.outcome, frame, env), parts.factors(frame, env)
+    parts, env = split(formula, max_design_size), environment(eval_env)
+    given = data.for_another_model() if isinstance(data, Input) else Input.of(data, subset, panel)
+    frame, reader = given.frame, LagReader(given.frame, given.whole, given.panel, env)
+    parts, left, factors = read_terms(parts, frame, env, reader.rewrite)
+    announce(reader.notes(), FormulaWarning)
+    announce(reader.review(), DataWarning)
     parts, offsets = _take_offsets(parts, factors, extras)
-    spec = Specification(left.inputs[0] if left.bare else left.code, [], formula=formula, clusters=parts.clusters)
+    outcome = left.inputs[0] if left.bare and left.text is None else left.code
+    spec = Specification(outcome, [], formula=formula, clusters=parts.clusters)
     variables = Variables(spec, frame, threads=threads_for(len(frame), demeaning))
     variables.add_effects(absorb, parts.effects)
     variables.add_extras(extras)
@@ -226,7 +244,7 @@ def from_formula(
 
     found = _read_factors(left, offsets, factors, parts, variables)
     _choose_levels(factors, found, variables)
-    announce(review_controls(variables, factors.values()), DataWarning)
+    announce(review_controls(variables, factors.values(), reader.lags), DataWarning)
 
     values, codings = (
         {code: own.value for code, own in found.items()},
@@ -235,8 +253,9 @@ def from_formula(
     constant = any(term.intercept for term in spec.terms)
     terms = parts.terms(constant)
     spec.encoder = encoder = encoder_for(terms, constant, factors, codings, len(frame), max_design_size, drop_cols)
-    spec.names, encoder.offsets = encoder.names, offsets
-    spec.rounding = encoder.rounding({code: f.rounding(frame) for code, f in factors.items() if f.levels is None})
+    spec.names, encoder.offsets, encoder.lags = encoder.names, offsets, reader.lags
+    numbers = {code: factor for code, factor in factors.items() if factor.levels is None}
+    spec.rounding = encoder.rounding({code: f.rounding(frame) + reader.rounding(f) for code, f in numbers.items()})
     variables.x = _columns(encoder, values, variables, max_design_size)
     if not (variables.x or variables.codes):
         raise FormulaError(f"{formula!r} has neither regressors nor effects. Add one, or an intercept.")

@@ -18,6 +18,7 @@ from .._data.variables import Variables
 from .._typing import Array
 from ..exceptions import counted
 from ._factors import Factor
+from ._lags import Lags
 from ._names import called
 
 # A control group is at least this share of the units, and holds at least this share of the column's gaps.
@@ -78,12 +79,18 @@ def _lost_units(values: Array, effects: Mapping[str, Array], in_event_term: bool
     return None
 
 
-def review_controls(variables: Variables, factors: Iterable[Factor]) -> Iterator[str]:
+def _unfilled(factor: Factor, lags: Lags) -> Iterator[Any]:
+    """The columns of the data whose gaps make the factor missing, at once or through a lag."""
+    for name in () if factor.handles_gaps() else factor.inputs:
+        yield from _unfilled(lags.columns[name].factor, lags) if name in lags.columns else [name]
+
+
+def review_controls(variables: Variables, factors: Iterable[Factor], lags: Lags) -> Iterator[str]:
     """A warning for each column whose gaps seem to take away the control group."""
     frame, terms = variables.frame, variables.spec.terms
     users: dict[Any, list[Factor]] = {}
     for factor in factors:
-        for name in factor.inputs if not factor.handles_gaps() else ():
+        for name in _unfilled(factor, lags):
             users.setdefault(name, []).append(factor)
     named = [name for term in terms for name in term.parts if name in frame]
     for name in dict.fromkeys([*users, *named]):

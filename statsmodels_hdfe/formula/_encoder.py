@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,22 +15,27 @@ import patsy
 from scipy import sparse
 
 from .._data.frame import Frame
+from .._data.indicator import Indicator
 from .._data.labels import Labels, positions
 from .._data.size import DesignSize
 from .._solver.regressors import SPARSE_FROM, Column
 from .._typing import Array
 from ..exceptions import FormulaError, HDFEError, SizeError, suggest
 from ._factors import Coding, Factor
+from ._indicators import Choice, as_typed, label
+from ._lags import Lags
 from ._products import Part, Product, SparseContrast, Value, contrast_columns, dense_contrast, multiply
 
 
-def widest_codings(terms: Iterable[tuple[str, ...]], factors: Mapping[str, Factor]) -> dict[str, int]:
+def widest_codings(
+    terms: Iterable[tuple[str, ...]], factors: Mapping[str, Factor], choices: Mapping[str, Choice]
+) -> dict[str, int]:
     """The most columns that each term can make. A Boolean alone makes one beside a constant."""
     sizes = {code: f.width if f.levels is None else len(f.levels) for code, f in factors.items()}
+    sizes |= {code: len(choice.kept) for code, choice in choices.items()}
     widths = {":".join(term): math.prod(sizes[code] for code in term) for term in terms}
-    return widths | {
-        code: 1 for code, f in factors.items() if code in widths and f.levels is not None and sizes[code] == 2
-    }
+    flags = [code for code, f in factors.items() if f.levels is not None and sizes[code] == 2 and code not in choices]
+    return widths | {code: 1 for code in flags if code in widths}
 
 
 def check_size(size: DesignSize, widths: Mapping[str, int], limit: float) -> None:
@@ -42,15 +48,49 @@ def check_size(size: DesignSize, widths: Mapping[str, int], limit: float) -> Non
         )
 
 
-def _check_rowwise(factor: Factor, changed: Collection[str] = ()) -> None:
-    """Raise unless the factor can be evaluated on other rows, or with other values in the columns ``changed``."""
-    # A statistic keeps its value for new rows. Whether it should when the whole column moves, nobody has said.
-    if not factor.rowwise or factor.frozen and any(name in changed for name in factor.inputs):
-        raise FormulaError(
-            f"A row's value of {factor.code!r} depends on other rows, so it cannot be computed on "
-            f"{'changed' if factor.rowwise else 'new or changed'} data. Compute it as a column before fitting, or use "
-            "center() or standardize()."
+def _spanned(term: tuple[str, ...], code: str, terms: Sequence[tuple[str, ...]], dummies: Collection[str]) -> bool:
+    """Whether the model already spans a term's sum over all levels of the factor ``code``.
+
+    For a factor alone that sum is the constant, which is spanned by an earlier or plain term of ``dummies`` too.
+    """
+    rest = set(term) - {code}
+    if any(set(other) == rest for other in terms):
+        return True
+    plain = any(other != term and set(other) <= set(dummies) - {code} for other in terms)
+    return not rest and plain
+
+
+def _design_info(
+    terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor], codings: Mapping[str, Coding | None]
+) -> patsy.DesignInfo:
+    """patsy's order of the terms and its contrasts. To it an ``i(...)`` is one number, as it chooses its own levels."""
+    stand_in = {
+        code: np.zeros((1, factor.width))
+        if factor.levels is None or factor.request is not None
+        else patsy.builtins.C(
+            factor.levels[:1].tolist(), getattr(codings.get(code), "contrast", None), factor.levels.tolist()
         )
+        for code, factor in factors.items()
+    }
+    described = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
+    try:
+        return patsy.design_matrix_builders([described], lambda: iter([stand_in]), patsy.EvalEnvironment([]))[0]
+    except patsy.PatsyError as error:
+        named = ", ".join(repr(code) for code, coding in codings.items() if coding and coding.contrast is not None)
+        raise FormulaError(
+            f"Cannot code the categories in {named or 'the formula'}: {error.message}. A reference must be a "
+            "level that occurs on complete rows."
+        ) from error
+
+
+def _plain_columns(code: str, width: int, contrast: patsy.ContrastMatrix | None) -> list[tuple[str, Product]]:
+    """The name and the part of each column that a factor gives to a term."""
+    if contrast is None:
+        return [(f"{code}[{j}]" if width > 1 else code, [(code, j)]) for j in range(width)]
+    return [
+        (code + suffix, [(code, part)])
+        for suffix, part in zip(contrast.column_suffixes, contrast_columns(contrast.matrix))
+    ]
 
 
 def _plain_part(part: Part) -> int | Array | tuple[Array, Array]:
@@ -76,51 +116,63 @@ class FormulaEncoder:
     products: list[Product]
     #: The terms ``offset(...)``.
     offsets: Sequence[Factor] = ()
+    #: The terms that are one ``i(...)``; and for every ``i(...)``, the level that marginal effects are measured from.
+    indicators: dict[str, Indicator] = field(default_factory=dict)
+    bases: dict[str, Hashable] = field(default_factory=dict)
+    lags: Lags = field(default_factory=Lags)
 
     @classmethod
     def of(
-        cls, terms: list[tuple[str, ...]], factors: dict[str, Factor], codings: Mapping[str, Coding | None]
+        cls,
+        terms: list[tuple[str, ...]],
+        factors: dict[str, Factor],
+        codings: Mapping[str, Coding | None],
+        choices: Mapping[str, Choice],
     ) -> FormulaEncoder:
-        """The encoder of these terms, whose factors know their levels and widths."""
-        stand_in = {
-            code: np.zeros((1, factor.width))
-            if factor.levels is None
-            else patsy.builtins.C(
-                factor.levels[:1].tolist(), getattr(codings.get(code), "contrast", None), factor.levels.tolist()
-            )
-            for code, factor in factors.items()
-        }
-        described = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
-        try:
-            info = patsy.design_matrix_builders([described], lambda: iter([stand_in]), patsy.EvalEnvironment([]))[0]
-        except patsy.PatsyError as error:
-            named = ", ".join(repr(code) for code, coding in codings.items() if coding and coding.contrast is not None)
-            raise FormulaError(
-                f"Cannot code the categories in {named or 'the formula'}: {error.message}. A reference must be a "
-                "level that occurs on complete rows."
-            ) from error
-        products: list[Product] = []
-        for subterm in itertools.chain(*info.term_codings.values()):
-            choices: list[Product] = [
-                [(f.name(), column) for column in contrast_columns(subterm.contrast_matrices[f].matrix)]
-                if f in subterm.contrast_matrices
-                else [(f.name(), j) for j in range(factors[f.name()].width)]
-                for f in subterm.factors
-            ]
-            # patsy varies the leftmost factor fastest.
-            products += [list(product[::-1]) for product in itertools.product(*choices[::-1])]
-        spans = {name: range(span.start, span.stop) for name, span in info.term_name_slices.items()}
-        return cls(factors, list(info.column_names), spans, products)
+        """The encoder of these terms, whose factors know their levels and widths. ``choices`` has each ``i(...)``."""
+        encoder = cls(factors, [], {}, [], bases={code: choice.base() for code, choice in choices.items()})
+        # The factors whose columns sum to 1 in a model without a constant: categories, and the first whole i(f).
+        dummies = {code for code, factor in factors.items() if factor.levels is not None and code not in choices}
+        for described, subterms in _design_info(terms, factors, codings).term_codings.items():
+            term, start = tuple(factor.name() for factor in described.factors), len(encoder.names)
+            own = {}
+            for code in (code for code in term if code in choices):
+                choice, spanned = choices[code], _spanned(term, code, terms, dummies)
+                own[code] = [(choice.name(level), choice.product(level)) for level in choice.with_column(spanned)]
+                if len(term) == 1:
+                    encoder.indicators[code] = choice.record(spanned)
+                    if choice.request.variable is None and len(own[code]) == len(choice.members):
+                        dummies.add(code)
+            for subterm in subterms:
+                columns = [
+                    own.get(f.name())
+                    or _plain_columns(f.name(), factors[f.name()].width, subterm.contrast_matrices.get(f))
+                    for f in subterm.factors
+                ]
+                # patsy varies the leftmost factor fastest.
+                for chosen in (product[::-1] for product in itertools.product(*columns[::-1])):
+                    encoder.names.append(":".join(name for name, _ in chosen) or "Intercept")
+                    encoder.products.append([part for _, parts in chosen for part in parts])
+            encoder.spans[described.name()] = range(start, len(encoder.names))
+        if choices and len(set(encoder.names)) < len(encoder.names):
+            twice = Counter(encoder.names).most_common(1)[0][0]
+            raise FormulaError(f"Two regressors would be named {twice!r}. Give each level of i() one column.")
+        return encoder
 
     def to_plain(self) -> dict[str, Any]:
         """The attributes under their own names, for a saved file. A sparse contrast is a pair of arrays."""
+        optional = {
+            "indicators": {code: dict(vars(indicator)) for code, indicator in self.indicators.items()},
+            "bases": dict(self.bases),
+            "lags": self.lags.to_plain() if self.lags.columns else None,
+        }
         return {
             "factors": {code: factor.to_plain() for code, factor in self.factors.items()},
             "names": list(self.names),
             "spans": dict(self.spans),
             "products": [[(code, _plain_part(part)) for code, part in product] for product in self.products],
             "offsets": [factor.to_plain() for factor in self.offsets],
-        }
+        } | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> FormulaEncoder:
@@ -131,6 +183,9 @@ class FormulaEncoder:
             dict(plain["spans"]),
             [[(code, _part(part)) for code, part in product] for product in plain["products"]],
             [Factor.from_plain(factor) for factor in plain.get("offsets", ())],
+            {code: Indicator(**fields) for code, fields in plain.get("indicators", {}).items()},
+            dict(plain.get("bases", {})),
+            Lags.from_plain(plain["lags"]) if "lags" in plain else Lags(),
         )
 
     def drop(self, names: Iterable[str]) -> None:
@@ -149,19 +204,12 @@ class FormulaEncoder:
         return multiply((self.products[j] for j in wanted), values, levels, rows)
 
     def _values(self, frame: Frame, codes: Iterable[str], changed: Collection[str], compress: bool) -> dict[str, Value]:
-        values = {}
-        for code in codes:
-            factor = self.factors[code]
-            value = None if any(name in changed for name in factor.inputs) else factor.on_same_values(frame)
-            if value is None:
-                _check_rowwise(factor, changed)
-                value = factor.evaluate(frame, factor.levels is not None, compress).value
-            values[code] = value
-        return values
+        return {code: self.factors[code].on_new_rows(frame, changed, compress) for code in codes}
 
     def columns(self, frame: Frame, compress: bool = True) -> dict[int, Column]:
         """All regressors by position. Without ``compress``, the values have no say in which columns are sparse."""
         codes = {code for product in self.products for code, _ in product}
+        self.lags.supply(frame, (name for code in codes for name in self.factors[code].inputs))
         values = self._values(frame, codes, (), compress and len(self.products) >= SPARSE_FROM)
         return dict(enumerate(self.assemble(values, len(frame), range(len(self.products)))))
 
@@ -184,6 +232,7 @@ class FormulaEncoder:
         It leaves out the dummies of levels that no row has, so setting a category to each of its levels in turn does
         not build all its columns each time.
         """
+        self.lags.check_apart(self.variables(), changed)
         codes, needed = {code for j in wanted for code, _ in self.products[j]}, self._needed_levels(wanted)
 
         def build(frame: Frame) -> dict[int, Column]:
@@ -206,12 +255,9 @@ class FormulaEncoder:
     def offset(self, frame: Frame) -> Array | None:
         """The sum of the formula's ``offset(...)`` terms, or None if it has none."""
         total = None
+        self.lags.supply(frame, self.offset_inputs())
         for factor in self.offsets:
-            value = factor.on_same_values(frame)
-            if value is None:
-                _check_rowwise(factor)
-                value = factor.evaluate(frame, categorical=False).value
-            values = np.asarray(value)[0]
+            values = np.asarray(factor.on_new_rows(frame))[0]
             total = values if total is None else total + values
         return total
 
@@ -231,8 +277,30 @@ class FormulaEncoder:
                 uses.setdefault(name, []).append(factor.levels is not None)
         return uses
 
+    def contrasted(self, name: str, levels: pd.Index) -> dict[str, Hashable] | None:
+        """If a column enters only as the f of ``i(...)``: by name, its base and the levels that differ from it."""
+        codes = [code for code, factor in self.factors.items() if name in factor.inputs]
+        if not all(code in self.bases and self.factors[code].bare for code in codes):
+            return None
+        used: dict[Hashable, set[int]] = {level: set() for level in levels.tolist()}
+        labels = {code: cast(pd.Index, self.factors[code].levels).tolist() for code in codes}
+        for j, product in enumerate(self.products):
+            for code, part in product:
+                for place in part.levels if code in labels and isinstance(part, SparseContrast) else ():
+                    used.get(labels[code][place], set()).add(j)
+        base = self.bases[codes[0]] if self.bases[codes[0]] in used else min(used, key=lambda level: len(used[level]))
+        differing = [level for level in used if used[level] != used[base]]
+        spelled = dict(zip(used, as_typed(levels)))
+        return {f"{name}::{label(spelled[level])}": level for level in (base, *differing)}
+
     def coding(self, term: str) -> tuple[pd.Index, Array]:
         """The levels of a categorical term, and its contrast matrix."""
+        if term in self.indicators and term in self.spans:
+            found, names = self.indicators[term], [self.names[j] for j in self.spans[term]]
+            without = [*found.references, *(level for level in found.levels if level not in found.columns)]
+            shown = [level for level in found.levels if level in found.columns or level in without[:1]]
+            matrix = np.array([[found.columns.get(level) == name for name in names] for level in shown], float)
+            return pd.Index([label(level) for level in shown]), matrix
         if term not in self.spans or term not in self.factors or self.factors[term].levels is None:
             raise HDFEError(f"{term!r} is not a categorical main effect of the formula.{suggest(term, self.spans)}")
         levels: pd.Index = self.factors[term].levels

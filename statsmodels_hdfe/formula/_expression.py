@@ -24,7 +24,7 @@ from .._typing import Array
 from ..exceptions import FormulaError, HDFEError
 from ._arithmetic import Arithmetic, on_rows
 from ._foreign import advice_on_failure
-from ._names import KNOWN, Binding, called, names_in, read
+from ._names import KNOWN, Binding, called, names_in, read, without_quoted
 
 #: Columns by name, all on the same rows.
 Columns = dict[Any, pd.Series]
@@ -153,7 +153,7 @@ class Expression:
                 "Define it in an importable module, or compute the column before fitting."
             )
         # A column that shares its name with a function is read by Q(...).
-        functions = re.findall(r"(?<![\w.])(\w+)\(", source)
+        functions = re.findall(r"(?<![\w.])(\w+)\(", without_quoted(source))
         direct = {name: column for name, column in columns.items() if name not in functions}
         try:
             return arithmetic.run(source, KNOWN | self.captured | self.transforms | direct | {"Q": columns.__getitem__})

@@ -6,7 +6,7 @@ import ast
 import copy
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,13 +19,15 @@ from .._data.frame import Frame
 from .._data.labels import Labels, encode, match, sort_order
 from .._data.precision import SINGLE_ROUNDING, was_rounded
 from .._data.tables import holds_numbers, numeric
+from .._data.terms import Term
 from .._data.text import refuse_text_numbers
 from .._solver.regressors import SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, counted
 from ._arithmetic import Arithmetic
 from ._expression import UNUSED_LABELS, Columns, Expression
-from ._names import KNOWN, bind, called, is_column, is_single, lookup, read
+from ._indicators import Request, refuse_labels_as_slope
+from ._names import KNOWN, bind, called, is_column, is_single, lookup, read, without_quoted
 from ._operators import read_operators
 from ._products import Value
 from ._rowwise import is_rowwise
@@ -89,23 +91,33 @@ class Factor:
     ordered: bool = False
     #: Warnings about its text.
     notes: tuple[str, ...] = ()
+    #: Whether it is categorical, if its place says so and not its type: in ``i(f, x)``, f is and x is not.
+    categorical: bool | None = None
+    #: Its own code, if that is not the formula's text: without the ``i(...)`` around it or the lags in it.
+    text: str | None = None
+    #: The arguments of that ``i(...)``. Only making the encoder needs them, so they are not saved.
+    request: Request | None = None
 
-    def __init__(self, factor: patsy.EvalFactor, frame: Frame, env: patsy.EvalEnvironment) -> None:
-        code = meant = factor.name()
+    def __init__(
+        self, factor: patsy.EvalFactor | str, frame: Frame, env: patsy.EvalEnvironment, text: str | None = None
+    ) -> None:
+        code = factor if isinstance(factor, str) else factor.name()
+        meant = text = text or code
+        self.text = None if text == code else text
 
         def peek(node: ast.expr) -> Any:
-            part = Expression.of(code, bind(ast.get_source_segment(code, node) or "", frame, env))
+            part = Expression.of(code, bind(ast.get_source_segment(text, node) or "", frame, env))
             try:
                 return part.run(part.source, part.columns(frame), Arithmetic(code, frame.index, False))
             except HDFEError:
                 return None
 
-        if re.search(r"[|&^]", code):
-            meant, notes = read_operators(code, read(code), peek)
+        if re.search(r"[|&^]", text):
+            meant, notes = read_operators(text, read(text), peek)
             self.notes = tuple(notes)
         binding = bind(meant, frame, env)
-        if code.isidentifier() and not binding.inputs and all(map(is_single, binding.captured.values())):
-            frame.column(code)  # Raises: a function or a number of that name is not what was meant.
+        if text.isidentifier() and not binding.inputs and all(map(is_single, binding.captured.values())):
+            frame.column(text)  # Raises: a function or a number of that name is not what was meant.
         self.expression = Expression.of(code, binding, len(frame))
         self.bare = bool(binding.inputs) and (isinstance(binding.tree, ast.Name) or is_column(binding.tree))
 
@@ -136,7 +148,7 @@ class Factor:
 
     def to_plain(self) -> dict[str, Any]:
         """The attributes under their own names, and beside them those of :meth:`Expression.to_plain`."""
-        names = ("bare", "rowwise", "frozen", "digest", "fitted", "width", "levels", "ordered")
+        names = ("bare", "rowwise", "frozen", "digest", "fitted", "width", "levels", "ordered", "categorical", "text")
         return self.expression.to_plain(self.rowwise or self.digest is not None) | {
             name: getattr(self, name) for name in names
         }
@@ -155,7 +167,7 @@ class Factor:
         self.expression, self.bare = Expression.from_plain(plain), plain["bare"]
         self.rowwise, self.frozen, self.fitted = plain["rowwise"], plain.get("frozen", False), plain["fitted"]
         self.width, self.levels, self.ordered = plain["width"], plain["levels"], plain["ordered"]
-        self.digest = plain.get("digest")
+        self.digest, self.categorical, self.text = plain.get("digest"), plain.get("categorical"), plain.get("text")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Factor:
         """A copy is no saved file, so it loses none of the caller's objects."""
@@ -165,7 +177,7 @@ class Factor:
 
     def handles_gaps(self) -> bool:
         """Whether the code sees to missing inputs itself."""
-        return not self.bare and bool(_HANDLES_GAPS.search(self.code))
+        return not self.bare and bool(_HANDLES_GAPS.search(without_quoted(self.text or self.code)))
 
     def absent(self, frame: Frame) -> Array:
         """The rows on which an input is missing, unless the expression sees to those itself."""
@@ -191,12 +203,16 @@ class Factor:
         value = np.asarray(value, float) if np.ndim(value) == 2 else pd.Series(value, copy=False)
         return value, None if box is None else Coding(box.contrast, box.levels)
 
-    def _convert(self, value: Any, coding: Coding | None, categorical: bool | None, compress: bool) -> Value:
-        """A Series or a matrix as labels, as columns by rows, or as one sparse column."""
+    def _convert(
+        self, value: Any, coding: Coding | None, categorical: bool | None, compress: bool, frame: Frame | None = None
+    ) -> Value:
+        """A Series or a matrix as labels, as columns by rows, or as one sparse column. It may be a frame's column."""
         if not isinstance(value, pd.Series):
             if categorical or coding is not None:
                 raise FormulaError(f"{self.code!r} must be one column of labels; it has {value.shape[1]}.")
             return value.T
+        if self.categorical is False and not self.fitted:
+            refuse_labels_as_slope(self.code, value, coding is not None)
         if categorical is None:
             categorical = coding is not None or not (holds_numbers(value) or value.dtype.kind in "mMc")
         if not categorical:
@@ -207,7 +223,11 @@ class Factor:
             thin = mostly_zero(flags) if compress else None
             self.levels = self.levels if self.fitted else _BOOLEANS
             return Labels(flags.view(np.int8), _BOOLEANS) if thin is None else thin
-        labels = encode(value, self.code)
+        if frame is None or frame.coded is None or self.inputs[0] in frame.derived:
+            labels = encode(value, self.code)
+        else:
+            labels = frame.labels(Term((self.inputs[0],)), review=False)
+            labels = Labels(labels.codes, labels.levels.rename(self.code))
         if not self.fitted and coding is None and not isinstance(value.dtype, pd.CategoricalDtype):
             refuse_text_numbers(self.code, labels)
         few = compress and len(labels.levels) <= np.iinfo(np.int8).max
@@ -221,10 +241,12 @@ class Factor:
         By default its type decides whether it is categorical. With ``compress``, numbers or Booleans that are mostly
         zero come as a sparse column.
         """
+        categorical = self.categorical if categorical is None else categorical
+        declared = Coding() if self.categorical else None
         if self.bare:
             column = frame.column(self.inputs[0])
             ordered = isinstance(column.dtype, pd.CategoricalDtype)
-            return Evaluated(self._convert(column, None, categorical, compress), ordered=ordered)
+            return Evaluated(self._convert(column, declared, categorical, compress, frame), declared, ordered)
         # A comparison turns NaN into False, so missing inputs are found here and not from the result.
         absent = self.absent(frame) if skip is None else self.absent(frame) | skip
         gaps = bool(absent.any())
@@ -232,6 +254,7 @@ class Factor:
         rows: Array | slice = np.flatnonzero(~absent) if apart else slice(None)
         arithmetic = Arithmetic(self.code, frame.index[rows], fitting=not self.fitted)
         raw, coding = self._values(frame, rows, arithmetic)
+        coding = coding or declared
         value = self._convert(raw, coding, categorical, compress and not gaps)
         if gaps and isinstance(value, Labels):
             value = Labels(_fill(value.codes, rows, absent, -1), value.levels)
@@ -274,6 +297,26 @@ class Factor:
         if isinstance(value, Labels):
             return Labels(np.where(absent, -1, value.codes[distinct.places]), value.levels)
         return np.where(absent, np.nan, np.asarray(value)[:, distinct.places])
+
+    def on_new_rows(self, frame: Frame, changed: Collection[str] = (), compress: bool = False) -> Value:
+        """The factor as it was fitted, on other rows or with other values in the columns ``changed``."""
+        moved = any(name in changed for name in self.inputs)
+        value = None if moved else self.on_same_values(frame)
+        if value is not None:
+            return value
+        # A statistic keeps its value for new rows. Whether it should when the whole column moves, nobody has said.
+        if not self.rowwise or self.frozen and moved:
+            raise FormulaError(
+                f"A row's value of {self.code!r} depends on other rows, so it cannot be computed on "
+                f"{'changed' if self.rowwise else 'new or changed'} data. Compute it as a column before fitting, or "
+                "use center() or standardize()."
+            )
+        return self.evaluate(frame, self.levels is not None, compress).value
+
+    def freeze(self, frame: Frame) -> None:
+        """Fix the statistics that it takes from the data, such as ``year.min()``."""
+        if not self.is_plainly_rowwise():
+            self.frozen = self.expression.freeze_statistics(frame)
 
     def _undefined(self, value: Value, absent: Array, arithmetic: Arithmetic) -> Array:
         """The rows that the expression made missing, unless it was written to."""
@@ -376,7 +419,9 @@ class Factor:
                 raise DataError(
                     f"{self.code!r} has values outside its levels in {counted(unknown.sum(), 'row')}. Add them."
                 )
-        elif labels.levels.inferred_type == "boolean":
+            if self.categorical:
+                self.levels = self.levels[np.unique(match(self.levels, [labels])[complete])]
+        elif labels.levels.inferred_type == "boolean" and not self.categorical:
             self.levels = _BOOLEANS
         else:
             levels = labels.levels[np.bincount(labels.codes[complete], minlength=len(labels.levels)) > 0]

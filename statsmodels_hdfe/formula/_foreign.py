@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import re
 
-_LAGS = "Lags, leads and differences are not terms. Compute a column first, as with data.groupby(unit)[name].shift()."
-_SEVERAL = "It asks for several models at once. Fit one formula at a time, in a loop."
+_LAGS = (
+    "Pass panel=(unit, time) to the model, and write l(x, 2) for a lag, f(x) for a lead and d(x) for a difference. On "
+    "Dask, compute the column first."
+)
+_SEVERAL = "It asks for several models at once. Pass the formula to smh.fit_many."
 _FUNCTIONS = {
-    "i": "Write C(f) for fixest's i(f), C(f):x for i(f, x), and C(f, Treatment(level)) for ref=.",
+    "i": "i(...) is a whole term among the regressors. Put lags and arithmetic inside it, as in i(l(f), x / 100).",
     "relevel": "Write C(f, Treatment(level)) to choose the reference.",
     "interaction": "Write C(a):C(b).",
     "poly": "Write x + I(x**2), or bs(x, df=4) for a spline.",
@@ -23,7 +26,12 @@ _FUNCTIONS = {
     "cluster": "Clusters stand after a second bar: y ~ x | a + b | c.",
     "exposure": "Pass the column's name as exposure=, or write offset(log(name)).",
     **dict.fromkeys(("l", "f", "d", "lag", "lead", "diff"), _LAGS),
-    **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _SEVERAL),
+    **dict.fromkeys(("sw", "sw0", "csw", "csw0"), _SEVERAL),
+    "mvsw": "Write sw0(a) + sw0(b) for all combinations, and pass the formula to smh.fit_many.",
+}
+_ARGUMENTS = {
+    **dict.fromkeys(("ref2", "keep2", "bin2"), "To cross two categories write i(f, ref=...):i(g, ref=...)."),
+    "fill": "Write l(x).fillna(value).",
 }
 _TEXT = {
     "#": "Write a:b for Stata's a#b, a*b for a##b, C(a) for i.a, and I(x**2) for c.x#c.x.",
@@ -35,8 +43,9 @@ _TEXT = {
     "%in%": "Write a.isin([...]).",
     "&&": "Write (a) & (b).",
     r"!(?!=)": "Write ~a for the opposite of a Boolean, or a == 0.",
+    r"\b[ilfd]\(.*\d\s*:\s*-?\d": "Write [0, 1, 2] or range(3) for R's 0:2.",
     r"^\s*\.\s*$": "A dot for all other columns is not available. Name them.",
-    r"\b\d+\.[A-Za-z_]{2}|\bib?\(": "Write C(a, Treatment(level)) for categories, or I(a == level) for one of them.",
+    r"\b\d+\.[A-Za-z_]{2}|\bib\(": "Write C(a, Treatment(level)) for categories, or I(a == level) for one of them.",
     r"[-+*/]\s*\d|\d\s*[*/]|\*\*": "Arithmetic goes inside I(...), as in I(x / 100).",
     r"\w\s+\w": "Join terms by +, and write Q('a name') for a name with spaces.",
 }
@@ -54,6 +63,11 @@ _FAILURES = {
     r"\bif\b.*\belse\b": "Write np.where(condition, a, b).",
     r"[<>]=?[^()&|,<>]+[<>]": "Write (a < x) & (x < b), or x.between(a, b).",
 }
+
+
+def advice_on_argument(name: str) -> str | None:
+    """What to write for an argument that fixest's terms have and ours lack."""
+    return _ARGUMENTS.get(name)
 
 
 def advice_on_constant(name: str) -> str | None:
@@ -85,4 +99,6 @@ def advice_on_prefix(prefix: str, column: str) -> str | None:
         return f"Write C({column})."
     if prefix == "c":
         return f"Write {column}: numbers are continuous unless they stand in C(...)."
+    if prefix.upper() == "D2":
+        return f"Pass panel=(unit, time) to the model, and write d(d({column})) for the second difference."
     return _LAGS if re.fullmatch(r"([LFDS]\d*)+", prefix.upper()) else None

@@ -6,6 +6,7 @@ import ast
 import builtins
 import contextlib
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -32,6 +33,13 @@ KNOWN: dict[str, Any] = {
     **{name: getattr(np, name) for name in _NUMPY},
     **{"np": np, "ln": np.log, "asinh": np.arcsinh, "factor": patsy.builtins.C, "offset": offset},
 }
+
+_QUOTED_COLUMN = re.compile(r"""\bQ\(("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')\)""")
+
+
+def without_quoted(code: str) -> str:
+    """The code without the names in ``Q("...")``, which may look like calls, as that of the lag ``l(x)`` does."""
+    return _QUOTED_COLUMN.sub("Q()", code)
 
 
 def read(code: str) -> ast.expr:

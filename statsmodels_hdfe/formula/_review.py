@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,11 @@ from .._data.text import not_categories
 from .._solver.regressors import SparseColumn
 from .._typing import Array
 from ..exceptions import counted
-from ._encoder import FormulaEncoder
 from ._factors import Coding, Factor
 from ._products import SparseContrast, Value
+
+if TYPE_CHECKING:
+    from ._encoder import FormulaEncoder
 
 
 def review_levels(factor: Factor, coding: Coding | None) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import patsy
 from statsmodels.genmod import families
 
-from .._arguments import Data, Groups, Missing, SeparationLike, Values
+from .._arguments import Data, Groups, Missing, PanelNames, SeparationLike, Values
 from .._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
 from .._models.poisson import PoissonHDFE
 from ..settings import Demeaning
@@ -27,6 +27,7 @@ class Keywords(TypedDict, total=False):
     exposure: Values | None
     freq_weights: Values | None
     var_weights: Values | None
+    panel: PanelNames | None
     missing: Missing
     separation: SeparationLike
     drop_singletons: bool
@@ -64,7 +65,8 @@ def poisson(
     ----------
     formula : str
         ``"y ~ x | a + b:c | cluster"``: a patsy formula, then the absorbed effects, then default clusters.
-        ``a:b`` is an effect for each combination, and ``a[t]`` adds a slope on ``t`` for each level.
+        ``a:b`` is an effect for each combination, and ``a[t]`` adds a slope on ``t`` for each level. Among the
+        regressors, ``i(f, x, ref=)`` makes a column for each level of ``f``, and ``l(x, 2)`` is a lag.
     data : DataFrame
         A pandas or polars frame, or a dict of columns. Rows with missing values are dropped.
     subset : array_like, optional
@@ -72,7 +74,8 @@ def poisson(
     drop_cols : sequence of str, optional
         Regressors to leave out.
     **kwargs
-        ``offset``, ``exposure``, ``freq_weights`` and ``var_weights``, as column names or values, and the other
+        ``offset``, ``exposure``, ``freq_weights`` and ``var_weights``, as column names or values; ``panel``, the
+        names of the unit and the time, which the terms ``l(x)``, ``f(x)`` and ``d(x)`` need; and the other
         keywords of :class:`~statsmodels_hdfe.PoissonHDFE` and its :meth:`~statsmodels_hdfe.PoissonHDFE.from_formula`.
 
     Returns
