@@ -143,7 +143,7 @@ def test_sound_formulas_are_quiet(data, right):
         ("sector#x", "a:b for Stata"),
         ("as.factor(year)", r"C\(a\)"),
         ("I(!union)", "~a"),
-        ("sw(x, z)", r"sw\(\).*several models"),
+        ("sw(x, z)", r"sw\(x, z\).*several models"),
         ("csw0(x, z)", "several models"),
         ("poly(x, 2)", r"I\(x\*\*2\)"),
         ("maximum(x, 0)", "np.maximum"),

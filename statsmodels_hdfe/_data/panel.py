@@ -67,6 +67,8 @@ class PanelRows:
         The positions of the rows that have a unit and a time, the code of each one's unit, and its place in ``ticks``.
     cells : Index
         A number for the unit and the time of each of those rows.
+    found : dict
+        What :meth:`earlier` has returned, which many terms and models ask for.
     """
 
     def __init__(self, frame: Frame, unit: Term, time: Any, clock: Clock | None = None) -> None:
@@ -78,6 +80,7 @@ class PanelRows:
         self.rows = np.flatnonzero((units.codes >= 0) & (times.codes >= 0))
         self.units, self.periods = units.codes[self.rows].astype(np.int64), places[times.codes[self.rows]]
         self.cells = pd.Index(self.units * len(self.ticks) + self.periods)
+        self.found: dict[int, Array] = {}
         if not self.cells.is_unique:
             repeated = self.rows[self.cells.duplicated()]
             first = ", ".join(f"{name} = {frame.column(name).iloc[repeated[0]]}" for name in (*unit.parts, time))
@@ -106,12 +109,14 @@ class PanelRows:
 
     def earlier(self, periods: int) -> Array:
         """For each row the position of its unit's row so many periods earlier, or -1. A negative number looks ahead."""
+        if periods in self.found:
+            return self.found[periods]
         found, distance = np.full(self.length, -1), periods * self.panel.clock.step
         if len(self.rows) and abs(distance) <= int(self.ticks[-1]) - int(self.ticks[0]):
             period = pd.Index(self.ticks).get_indexer(self.ticks - distance)[self.periods]
             places = self.cells.get_indexer(np.where(period < 0, -1, self.units * len(self.ticks) + period))
             found[self.rows] = np.where(places < 0, -1, self.rows[places])
-        return found
+        return self.found.setdefault(periods, found)
 
     def review(self, found: int) -> Iterator[str]:
         """Warnings that the step is not the data's. ``found`` is the most rows that any lag of the formula found."""

@@ -31,6 +31,7 @@ from ._lags import LagReader
 from ._parse import Parts, split
 from ._products import Value, is_sparse
 from ._review import Design, review_levels, review_rows
+from ._steps import refuse_steps
 from ._terms import read_terms
 
 
@@ -227,7 +228,9 @@ def from_formula(
     ``data`` may be an ``Input`` that several models share, which has the subset and the panel already.
     """
     check_limit(max_design_size)
-    parts, env = split(formula, max_design_size), environment(eval_env)
+    env = environment(eval_env)
+    refuse_steps(formula, env)
+    parts = split(formula, max_design_size)
     given = data.for_another_model() if isinstance(data, Input) else Input.of(data, subset, panel)
     frame, reader = given.frame, LagReader(given.frame, given.whole, given.panel, env)
     parts, left, factors = read_terms(parts, frame, env, reader.rewrite)

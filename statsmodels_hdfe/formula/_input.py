@@ -22,12 +22,13 @@ class Input:
     panel: PanelRows | None
 
     @classmethod
-    def of(cls, data: Any, subset: Any, panel: PanelNames | None) -> Input:
-        """Read the caller's arguments."""
+    def of(cls, data: Any, subset: Any, panel: PanelNames | None, shared: bool = False) -> Input:
+        """Read the caller's arguments. If they are ``shared`` by several models, the frame remembers its labels."""
         table = to_frame(data)
         if message := shifted_columns(table):
             warn(message, DataWarning)
         frame = Frame(table, subset=subset)
+        frame.coded = {} if shared else None
         whole = frame if subset is None else Frame(table)
         whole.reviewed = frame.reviewed
         return cls(frame, whole, None if panel is None else PanelRows.of(panel, whole))

@@ -128,7 +128,8 @@ class Design:
                     yield (
                         f"The reference in {code!r} is not used in {':'.join(term)!r}, which has a column for every "
                         "level. If one is omitted as collinear, the others are measured from that one. To measure "
-                        f"from {labels[place]!r}, pass drop_cols={kept[:3]}{' and the like' * (len(kept) > 3)}."
+                        f"from {labels[place]!r}, pass drop_cols={kept[:3]}{' and the like' * (len(kept) > 3)}, or "
+                        "use i(f, x, ref=)."
                     )
 
     def _booleans(self) -> Iterator[str]:

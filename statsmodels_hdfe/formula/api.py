@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypedDict
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import patsy
 from statsmodels.genmod import families
 
 from .._arguments import Data, Groups, Missing, PanelNames, SeparationLike, Values
+from .._data.size import MAX_DESIGN_SIZE
 from .._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
+from .._models.model import HDFEModel
 from .._models.poisson import PoissonHDFE
+from .._results.results import HDFEResults
+from ..exceptions import check_choice
 from ..settings import Demeaning
+from ._build import environment
+from ._input import Input
+from ._many import ManyResults, fit_each
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-__all__ = ["glm", "logit", "negativebinomial", "ols", "poisson", "probit"]
+__all__ = ["fit_many", "glm", "logit", "negativebinomial", "ols", "poisson", "probit"]
 
 
 class Keywords(TypedDict, total=False):
@@ -287,3 +295,62 @@ def probit(
     """
     family = families.Binomial(families.links.Probit())
     return GLMHDFE.from_formula(formula, data, subset, drop_cols, family=family, **kwargs)
+
+
+_MODELS: dict[str, Callable[..., HDFEModel[Any]]] = {
+    function.__name__: function for function in (poisson, ols, glm, negativebinomial, logit, probit)
+}
+
+
+def fit_many(
+    formula: str,
+    data: Data,
+    model: Literal["poisson", "ols", "glm", "negativebinomial", "logit", "probit"] = "poisson",
+    split: str | Values | None = None,
+    **keywords: Any,
+) -> ManyResults:
+    """Fit a model for each step of a formula, and for each level of a column.
+
+    Each result equals that of the separate fit, on the rows that its own variables leave. Labels are coded once for
+    all. A warning or an error starts with the model that it is about.
+
+    Parameters
+    ----------
+    formula : str
+        As for :func:`poisson`. Among the regressors and the effects, ``sw(a, b)`` takes a and then b, and ``csw(a, b)``
+        takes a and then a + b. ``sw0`` and ``csw0`` begin with neither. ``sw(y1, y2)`` lists outcomes. Several such
+        calls give every combination, and the last varies fastest.
+    data : DataFrame
+        As for :func:`poisson`.
+    model : str
+        The name of a function of this module.
+    split : str or array_like, optional
+        A column, or a combination as ``"a:b"``. All formulas are fitted on each of its levels in turn.
+    **keywords
+        Those of that function, such as ``subset``, ``exposure`` and ``panel``, and those of its model's ``fit``, such
+        as ``cov_type``.
+
+    Returns
+    -------
+    ManyResults
+        A sequence of the results, with ``summary()`` and ``tidy()``.
+
+    Examples
+    --------
+    >>> import statsmodels_hdfe as hdfe
+    >>> import statsmodels_hdfe.formula.api as smh
+    >>> flows = hdfe.datasets.gravity()
+    >>> fits = smh.fit_many("trade ~ csw(rta, rta_lag4) | exporter:year + importer:year + pair | pair", flows)
+    >>> [len(results.params) for results in fits]
+    [1, 2]
+    """
+    check_choice("model", model, _MODELS)
+    env = keywords["eval_env"] = environment(keywords.get("eval_env", 0))
+    of_fit = {name: keywords.pop(name) for name in inspect.signature(PoissonHDFE.fit).parameters if name in keywords}
+    given = Input.of(data, keywords.pop("subset", None), keywords.pop("panel", None), shared=True)
+
+    def fit(text: str, rows: Input) -> HDFEResults:
+        return _MODELS[model](text, rows, **keywords).fit(**of_fit)
+
+    drop, limit = keywords.get("missing", "drop") == "drop", keywords.get("max_design_size", MAX_DESIGN_SIZE)
+    return fit_each(formula, given, split, fit, env, drop, limit)

@@ -29,6 +29,7 @@ from .._results.results import HDFEResults, HDFEResultsWrapper
 from .._results.separation import Findings, SeparationResults
 from .._tools.demean import DemeanResults
 from ..distributed import DistributedResults
+from ..formula._many import ManyResults
 from . import _records as records
 from ._records import Plain, Read, optional
 
@@ -232,6 +233,14 @@ def _read_adapter(adapter: MakeTablesAdapter, plain: Read) -> None:
     MakeTablesAdapter.__init__(adapter, *(plain[key] for key in ("table", "outcome", "effects", "vcov", "stats")))
 
 
+def _write_many(many: ManyResults) -> Plain:
+    return {"results": list(many), "models": many.models}
+
+
+def _read_many(many: ManyResults, plain: Read) -> None:
+    ManyResults.__init__(many, plain["results"], plain["models"])
+
+
 #: The classes by the names that they have in files. These names never change.
 KINDS = {
     "PoissonHDFE": Kind(PoissonHDFE, _write_model, _read_model),
@@ -244,6 +253,7 @@ KINDS = {
     "NegativeBinomialHDFEResults": Kind(NegativeBinomialHDFEResults, _write_results, _read_results),
     "DistributedResults": Kind(DistributedResults, _write_results, _read_results),
     "HDFEResultsWrapper": Kind(HDFEResultsWrapper, _write_wrapper, _read_wrapper),
+    "ManyResults": Kind(ManyResults, _write_many, _read_many),
     "Margins": Kind(Margins, _write_margins, _read_margins),
     "WildBootstrap": Kind(WildBootstrap, _write_bootstrap, _read_bootstrap),
     "Prediction": Kind(Prediction, _write_prediction, _read_prediction),
