@@ -8,6 +8,7 @@ from ._inference.numerical import numerical_scores
 from ._models.families import GLMHDFE, OLSHDFE, NegativeBinomialHDFE
 from ._models.poisson import PoissonHDFE
 from ._post.margins import Margins
+from ._post.plots import plot_coefficients
 from ._post.prediction import Prediction
 from ._post.tables import effect_rows, summary_col
 from ._post.wild import WildBootstrap
@@ -32,6 +33,7 @@ from .exceptions import (
     SeparationWarning,
     SizeError,
     UndecidedSeparationWarning,
+    WeakInstrumentWarning,
 )
 from .settings import Demeaning, FitControl, Separation
 
@@ -70,6 +72,7 @@ __all__ = [
     "SeparationWarning",
     "SizeError",
     "UndecidedSeparationWarning",
+    "WeakInstrumentWarning",
     "WildBootstrap",
     "datasets",
     "demean",
@@ -77,6 +80,7 @@ __all__ = [
     "exceptions",
     "find_separation",
     "numerical_scores",
+    "plot_coefficients",
     "robust_covariance",
     "saving",
     "summary_col",

@@ -37,8 +37,8 @@ Column: TypeAlias = Fitted | DiscreteMargins
 Columns: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
 
 
-def _is_margins(item: object) -> bool:
-    # statsmodels' classes of marginal effects have no common base.
+def is_margins(item: object) -> bool:
+    """Whether these are marginal effects. statsmodels' classes of them have no common base."""
     return hasattr(item, "margeff_options")
 
 
@@ -50,7 +50,7 @@ def as_columns(results: Columns) -> list[Column]:
     if not items:
         raise HDFEError("Pass at least one result.")
     for item in items:
-        if not (_is_margins(item) or hasattr(item, "bse")):
+        if not (is_margins(item) or hasattr(item, "bse")):
             advice = " Call its fit()." if hasattr(item, "fit") else ""
             raise HDFEError(f"Pass fitted results or their marginal effects; got {type(item).__name__}.{advice}")
     return items
@@ -58,7 +58,7 @@ def as_columns(results: Columns) -> list[Column]:
 
 def fit_of(item: Column) -> Any:
     """The results behind a column. They may be any of statsmodels', which has no types."""
-    return getattr(item, "results", item) if _is_margins(item) else item
+    return getattr(item, "results", item) if is_margins(item) else item
 
 
 def record_of(item: Column) -> Fit | None:
@@ -72,7 +72,7 @@ def estimates(item: Any, alpha: float = 0.05) -> pd.DataFrame:
     names: Sequence[Name] | None
     if isinstance(item, Margins):
         names, values = item.names, [item.margeff, item.margeff_se]
-    elif _is_margins(item):
+    elif is_margins(item):
         return item.summary_frame(alpha).set_axis(COLUMNS, axis=1)
     else:
         names, values = getattr(item.params, "index", None), [item.params, item.bse]

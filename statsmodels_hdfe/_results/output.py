@@ -15,7 +15,6 @@ from .._post.render import Summary, Summary2
 from .._post.tables import MakeTablesAdapter
 from .._post.tidy import Combination, delta_method, tidy_frame
 from ..exceptions import check_keywords
-from ..settings import check_fraction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -205,11 +204,14 @@ def plot_coefficients(
 ) -> Figure:
     """Plot coefficients with their intervals. Needs the extra ``plot``.
 
+    :func:`statsmodels_hdfe.plot_coefficients` draws several fits.
+
     Parameters
     ----------
     names : str, list or dict, optional
         Text that the names contain, the names, or a dict from names to labels. Numeric labels, and the numeric
-        levels of one term, are positions on the axis, as in an event study.
+        levels of one term, are positions on the axis, as in an event study. By default, a formula's only
+        ``i()`` term is drawn along its levels, with its reference marked. Without one, or with ``""``, all are drawn.
     reference : optional
         The label of an omitted period, which is drawn at zero.
     alpha : float
@@ -232,9 +234,7 @@ def plot_coefficients(
     >>> results = smh.poisson("invest ~ np.log(value) + C(era) | firm", data).fit()
     >>> figure = results.plot_coefficients("era", reference=0)
     """
-    check_fraction("alpha", alpha)
-    table = pd.DataFrame(np.column_stack([self.params, self.conf_int(alpha)]), self.model.exog_names)
-    return plots.plot_coefficients(table, names, reference, eform, alpha, ax)
+    return plots.plot_coefficients(self, names, reference=reference, alpha=alpha, eform=eform, ax=ax)
 
 
 def plot_fixed_effects(
