@@ -1,5 +1,8 @@
 """Specifications on real trade data, against the values of sparse_oracle.py."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +37,23 @@ def test_specification(name):
 def test_order_and_units_do_not_matter(name, unit):
     data = real.load(SPECS[name]).sample(frac=1, random_state=0)
     check(SPECS[name], data.assign(trade=data.trade * unit))
+
+
+def test_the_walk_through_meets_the_published_values(monkeypatch):
+    page, names = (Path(__file__).parents[1] / "docs" / "gravity.md").read_text("utf-8"), {}
+    monkeypatch.setattr(hdfe.datasets, "gravity", lambda: real.load(SPECS["phasing"]))
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, names)
+    for name in ("traditional", "pairs", "phasing", "globalisation"):
+        results, published = names[name], SPECS[name]["published"]
+        shown = results.tidy().iloc[: len(published["params"])]
+        close(shown[["estimate", "std_error"]].T, [published["params"], published["bse"]], 0, 5.1e-5)
+        term, first = shown.index[0], shown.iloc[0]
+        assert results.nobs == SPECS[name]["nobs"]
+        assert f"`{name}` | {results.nobs:,} | `{term}` | {first.estimate:.4f} | {first.std_error:.4f} |" in page
+    close(names["traditional"].reset().pvalue, 0.6416, 0, 5e-5)
+    close(names["total"].estimate["log points"], sum(SPECS["phasing"]["params"].values()))
+    assert "28482" in str(names["table"]) and names["corrected"].bse.notna().all() and 0 < names["loss"] < 1
 
 
 def test_sparse_exog():
