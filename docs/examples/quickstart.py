@@ -1,10 +1,11 @@
-"""How firms' investment responds to their market value and capital, on Grunfeld's panel from statsmodels."""
+"""What trade agreements do to trade, on a simulated panel in which they raise it by 65% in the end."""
 
-import statsmodels.api as sm
+import numpy as np
 
+import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
 
-data = sm.datasets.grunfeld.load_pandas().data
-results = smh.poisson("invest ~ np.log(value) + np.log(capital) | firm + year | firm", data).fit()
-print(results.summary())
-print(results.get_margeff(variables=["value", "capital"]).summary())
+flows = hdfe.datasets.gravity()
+results = smh.poisson("trade ~ rta + rta_lag4 + rta_lag8 | exporter:year + importer:year + pair | pair", flows).fit()
+print(results.summary(), end="\n\n")
+print(results.nlcom(lambda b: {"total effect in percent": 100 * (np.exp(b.sum()) - 1)}).round(3).to_string())
