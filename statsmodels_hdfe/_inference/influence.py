@@ -138,10 +138,14 @@ class ClusterVariance(Variance):
     clusters: Clusters
     influences: tuple[Influence, ...]
     combine: Callable[..., Array]
+    #: Statistics by slopes: true where a statistic is known to be defined even if that slope is not.
+    apart: Array | None = None
 
     def of(self, loadings: PerBlock[BlockColumns], count: int) -> Array:
         solution, moves = self.solution, []
         gradient, depends = _slope_gradient(solution, loadings, count)
+        if self.apart is not None:
+            depends &= ~self.apart
         for influence in self.influences:
             scores, lost = solution.blocks.distribute(influence.scores), np.isnan(influence.moves)
             own = self.clusters.sums(solution, loadings, scores)
