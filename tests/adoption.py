@@ -1,4 +1,4 @@
-"""A panel in which half the units adopt a policy, with columns of every type that people bring."""
+"""Panels in which units adopt a policy, with columns of every type that people bring."""
 
 import numpy as np
 import pandas as pd
@@ -17,3 +17,23 @@ def staggered():
     index = 2 + 0.3 * data.x + 0.4 * (data.union & data.urban) + 0.5 * (data.year >= data.adopt)
     data["y"] = rng.poisson(np.exp(index + 0.3 * rng.normal(size=40)[data.id]))
     return data
+
+
+def unbalanced(seed=0, units=48, cohorts=(2003, 2004, 2006, np.inf), lost=0.15):
+    """Shuffled rows from 2001 to 2007, of which a share is lost. The effects differ by cohort, event time and size."""
+    rng = np.random.default_rng(seed)
+    unit, t = np.indices((units, 7)).reshape(2, -1)
+    rows, first = len(unit), np.resize(cohorts, units)[unit].astype(float)
+    data = pd.DataFrame({"unit": unit, "year": 2001 + t, "first": first, "state": rng.permutation(units)[unit] % 16})
+    data["x"], data["age"] = rng.normal(size=rows), rng.normal(40, 5, rows)
+    data["size"], data["sector"] = rng.normal(size=units)[unit], np.array(["mill", "farm"])[unit // len(cohorts) % 2]
+    data["f"], data["w"], data["people"] = rng.integers(1, 4, rows), *rng.uniform(0.5, 2, (2, rows))
+    data["lat"], data["lon"] = rng.uniform(0, 5, (2, units))[:, unit]
+    data["shift"] = rng.integers(0, 14, rows)
+    since = np.maximum(data.year - first + 1, 0)
+    effect = since * (0.1 + 0.03 * data["size"] + 0.05 * (first == 2003))
+    index = 0.3 * data.x + rng.normal(0, 0.4, units)[unit] + 0.05 * t + effect
+    data["y"] = rng.poisson(np.exp(1.5 + index) * rng.gamma(10, 0.1, rows))
+    data["real"], data["positive"] = index + rng.normal(size=rows), np.exp(index) * rng.gamma(8, 1 / 8, rows)
+    data["share"] = rng.binomial(8, 1 / (1 + np.exp(0.5 - index))) / 8
+    return data.sample(frac=1 - lost, random_state=seed)

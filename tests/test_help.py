@@ -13,7 +13,7 @@ import pytest
 
 import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
-from statsmodels_hdfe import distributed
+from statsmodels_hdfe import did, distributed
 from statsmodels_hdfe._inference import registry
 
 NEEDS = {".plot_": "matplotlib", "import maketables": "maketables", "import dask": "dask.dataframe"}
@@ -27,7 +27,7 @@ EXAMPLES = {
     test.docstring: test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
 }.values()
 
-PUBLIC = [getattr(module, name) for module in (hdfe, smh, distributed, hdfe.datasets) for name in module.__all__]
+PUBLIC = [getattr(module, name) for module in (hdfe, smh, distributed, did, hdfe.datasets) for name in module.__all__]
 CLASSES = [item for item in PUBLIC if inspect.isclass(item) and not issubclass(item, Exception)]
 FUNCTIONS = [item for item in PUBLIC if inspect.isfunction(item)]
 METHODS = {

@@ -28,8 +28,10 @@ from .._results.families import NegativeBinomialHDFEResults, OLSHDFEResults, Poi
 from .._results.results import HDFEResults, HDFEResultsWrapper
 from .._results.separation import Findings, SeparationResults
 from .._tools.demean import DemeanResults
+from ..did import ETWFE, ETWFEResults, TreatmentEffects
 from ..distributed import DistributedResults
 from ..formula._many import ManyResults
+from . import _did
 from . import _records as records
 from ._records import Plain, Read, optional
 
@@ -69,6 +71,15 @@ def _read_results(results: HDFEResults, plain: Read) -> None:
         DistributedResults.__init__(results, model, fit, inference)
     else:
         HDFEResults.__init__(results, model, fit, inference)
+
+
+def _write_did_results(results: ETWFEResults) -> Plain:
+    return _write_results(results) | _did.write_averages(results)
+
+
+def _read_did_results(results: ETWFEResults, plain: Read) -> None:
+    _read_results(results, plain)
+    _did.read_averages(results, plain)
 
 
 def _write_wrapper(wrapper: HDFEResultsWrapper | GroupResultsWrapper) -> Plain:
@@ -252,6 +263,9 @@ KINDS = {
     "OLSHDFEResults": Kind(OLSHDFEResults, _write_results, _read_results),
     "NegativeBinomialHDFEResults": Kind(NegativeBinomialHDFEResults, _write_results, _read_results),
     "DistributedResults": Kind(DistributedResults, _write_results, _read_results),
+    "ETWFE": Kind(ETWFE, _did.write_model, _did.read_model),
+    "ETWFEResults": Kind(ETWFEResults, _write_did_results, _read_did_results),
+    "TreatmentEffects": Kind(TreatmentEffects, _write_margins, _read_margins),
     "HDFEResultsWrapper": Kind(HDFEResultsWrapper, _write_wrapper, _read_wrapper),
     "ManyResults": Kind(ManyResults, _write_many, _read_many),
     "Margins": Kind(Margins, _write_margins, _read_margins),
