@@ -385,7 +385,6 @@ def test_collinear_up_to_single_precision(data, sound, redundant):
         ("I(year > 2004 and treat == 1)", r"\(a\) & \(b\)"),
         ("I(2003 < year < 2006)", "between"),
         ("I(age %% 2)", "remainder"),
-        ("1 | id | x ~ z", "instruments"),
     ],
 )
 def test_more_habits_from_r(data, right, message):

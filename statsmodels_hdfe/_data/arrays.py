@@ -16,7 +16,7 @@ from .precision import SINGLE_ROUNDING, was_rounded
 from .size import MAX_DESIGN_SIZE, DesignSize, check_limit
 from .specification import Specification
 from .tables import is_text, numeric, to_pandas, to_series
-from .variables import Variables
+from .variables import Instruments, Variables
 
 
 def _default_names(columns: list[Column]) -> list[str]:
@@ -26,22 +26,51 @@ def _default_names(columns: list[Column]) -> list[str]:
     return names if constant is None else [*names[:constant], "const", *names[constant:]]
 
 
-def _read_exog(exog: Any, frame: Frame) -> tuple[list[Any], list[Column]]:
-    """The names and the columns of ``exog``, on the rows of ``frame``."""
+def _read_exog(exog: Any, frame: Frame, argument: str = "exog") -> tuple[list[Any], list[Column]]:
+    """The names and the columns of a matrix, on the rows of ``frame``. Errors call it ``argument``."""
     if exog is None:
         return [], []
     names = getattr(getattr(exog, "design_info", None), "column_names", None)  # patsy's matrices have these.
     if isinstance(exog, pd.Series | pd.DataFrame):
         names = [exog.name] if isinstance(exog, pd.Series) else list(exog.columns)
         if names and not (exog.index.equals(frame.index) if frame.labelled else len(exog) == len(frame)):
-            exog = exog.iloc[frame.align(pd.Series(np.arange(len(exog)), exog.index), "exog").to_numpy()]
+            exog = exog.iloc[frame.align(pd.Series(np.arange(len(exog)), exog.index), argument).to_numpy()]
     columns = exog_columns(exog)
     if columns and len(columns[0]) != len(frame):
-        raise DataError(f"exog has {counted(len(columns[0]), 'row')}, but the data has {len(frame):,}.")
-    names = _default_names(columns) if names is None or None in names else list(names)
+        raise DataError(f"{argument} has {counted(len(columns[0]), 'row')}, but the data has {len(frame):,}.")
+    if names is None or None in names:
+        stem = {"endogenous": "p", "instruments": "z"}.get(argument)
+        names = _default_names(columns) if stem is None else [f"{stem}{j + 1}" for j in range(len(columns))]
     if len(set(names)) < len(names):
-        raise DataError(f"exog has two columns named {max(names, key=names.count)!r}. Rename one.")
-    return names, columns
+        raise DataError(f"{argument} has two columns named {max(names, key=names.count)!r}. Rename one.")
+    return list(names), columns
+
+
+def _rounding(matrix: Any, columns: list[Column]) -> list[float]:
+    """The relative error of each column that came in single precision."""
+    types = matrix.dtypes if isinstance(matrix, pd.DataFrame) else [getattr(matrix, "dtype", None)] * len(columns)
+    return [SINGLE_ROUNDING * was_rounded(stored_values(column), dtype) for column, dtype in zip(columns, types)]
+
+
+def _add_instruments(variables: Variables, endogenous: Any, instruments: Any, max_design_size: float) -> None:
+    """Put the endogenous regressors after the others, and add their instruments."""
+    spec, given = variables.spec, {"endogenous": to_pandas(endogenous), "instruments": to_pandas(instruments)}
+    taken = dict.fromkeys(spec.names, "exog") | {spec.outcome: "endog"}
+    read = []
+    for argument, matrix in given.items():
+        if is_text(matrix):
+            raise HDFEError(f"{argument} names columns. Pass their values, or write 'y ~ x + [p ~ z]' in a formula.")
+        names, columns = _read_exog(matrix, variables.frame, argument)
+        if not columns:
+            raise HDFEError(f"endogenous and instruments go together, and {argument} has no columns. Pass both.")
+        for name in (name for name in names if name in taken):
+            raise DataError(f"{name!r} is in both {taken[name]} and {argument}. Pass it once, or rename one.")
+        taken |= dict.fromkeys(names, argument)
+        read.append((names, columns, _rounding(matrix, columns)))
+    (names, columns, rounding), excluded = read
+    spec.names, spec.rounding, variables.x = [*spec.names, *names], [*spec.rounding, *rounding], variables.x + columns
+    variables.instruments = Instruments(len(names), *excluded)
+    variables.check_first_stages(max_design_size)
 
 
 def _check_size(size: DesignSize, limit: float) -> None:
@@ -53,7 +82,13 @@ def _check_size(size: DesignSize, limit: float) -> None:
 
 
 def from_arrays(
-    endog: Any, exog: Any, absorb: Any, extras: dict[str, Any], max_design_size: float = MAX_DESIGN_SIZE
+    endog: Any,
+    exog: Any,
+    absorb: Any,
+    extras: dict[str, Any],
+    max_design_size: float = MAX_DESIGN_SIZE,
+    endogenous: Any = None,
+    instruments: Any = None,
 ) -> Variables:
     """The variables of a model that is given as arrays or pandas objects."""
     check_limit(max_design_size)
@@ -62,7 +97,7 @@ def from_arrays(
         raise HDFEError("absorb names columns, which needs from_formula. With arrays, pass the labels themselves.")
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
         raise DataError("endog has two columns. Pass the share of successes, and the trials as var_weights.")
-    labelled = [value for value in (endog, exog) if isinstance(value, pd.Series | pd.DataFrame)]
+    labelled = [value for value in (endog, exog, to_pandas(endogenous)) if isinstance(value, pd.Series | pd.DataFrame)]
     y = to_series(endog, "endog")
     frame = Frame(
         pd.DataFrame(index=labelled[0].index if labelled and len(labelled[0]) == len(y) else y.index), bool(labelled)
@@ -78,10 +113,12 @@ def from_arrays(
         _check_size(DesignSize(*shape), max_design_size)
     names, x = _read_exog(exog, frame)
     variables = Variables(Specification(outcome, names, labelled=bool(labelled)), frame, numeric(y, outcome), x)
-    types = types if isinstance(exog, pd.DataFrame) else types * len(x)
-    variables.spec.rounding = [SINGLE_ROUNDING * was_rounded(stored_values(v), dtype) for v, dtype in zip(x, types)]
+    variables.spec.rounding = _rounding(exog, x)
     variables.add_effects(np.array(absorb) if is_text(absorb) else absorb)
     variables.add_extras(extras)
+    if endogenous is not None or instruments is not None:
+        _add_instruments(variables, endogenous, instruments, max_design_size)
+    x = variables.x + ([] if variables.instruments is None else variables.instruments.columns)
     # The caller holds the columns already, so only what the fit adds to them counts.
     thin = sum(isinstance(column, SparseColumn) for column in x)
     _check_size(DesignSize(len(y), len(x), sparse=thin, levels=variables.effect_sizes()), max_design_size)

@@ -78,6 +78,13 @@ class Specification:
     #: For each regressor, the norm of the error that it has from inputs in single precision, relative to its own norm.
     #: Empty if none is known.
     rounding: Sequence[float] = ()
+    #: How many of the last regressors are the first stages' residuals, which no encoder builds.
+    controls: int = 0
+
+    @property
+    def control_positions(self) -> range:
+        """Where those residuals stand among the regressors."""
+        return range(len(self.names) - self.controls, len(self.names))
 
     def extra_on(self, frame: Frame, name: str) -> str | Array | None:
         """An offset or a weight for other rows: its column's name, the formula's offset there, or None."""
@@ -97,6 +104,7 @@ class Specification:
             "clusters": [term.to_plain() for term in self.clusters],
             "labelled": self.labelled,
             "rounding": list(self.rounding),
+            "controls": self.controls,
         }
 
     @classmethod
@@ -115,4 +123,5 @@ class Specification:
             clusters=[Term.from_plain(term) for term in plain["clusters"]],
             labelled=plain["labelled"],
             rounding=list(plain.get("rounding", ())),
+            controls=plain.get("controls", 0),
         )

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._arguments import Name
 from .._solver.regressors import Column, SparseColumn, as_dense
 from .._solver.threads import default_threads, in_threads
 from .._typing import Array
+from ..exceptions import SizeError, counted
 from ..settings import Demeaning
 from .columns import stored_values
 from .frame import Frame
 from .labels import Labels, encode
-from .specification import Specification
+from .size import MAX_DESIGN_SIZE
+from .specification import Encoder, Specification
 from .spelling import review_labels
 from .tables import numeric, split_columns, to_pandas
 from .terms import Term
@@ -23,6 +26,21 @@ from .terms import Term
 EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
 # Below this many rows, starting threads costs more than they save.
 _THREADED_ROWS = 100_000
+# An endogenous column costs about so many dense ones, whatever its own storage: itself, its fit, its residual and more.
+_CELLS_PER_ENDOGENOUS = 4
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """The excluded instruments of the last ``endogenous`` regressors."""
+
+    endogenous: int
+    names: Sequence[Name]
+    columns: list[Column]
+    #: Each one's relative rounding error, as in ``Specification``.
+    rounding: Sequence[float]
+    #: What makes the first stages' regressors from a formula's data: the exogenous ones, and then these.
+    encoder: Encoder | None = None
 
 
 @dataclass
@@ -37,6 +55,7 @@ class Variables:
     slopes: list[list[Array]] = field(default_factory=list)
     extras: dict[str, Array] = field(default_factory=dict)
     threads: int = 1
+    instruments: Instruments | None = None
 
     def absorb(self, term: Term, labels: Labels) -> None:
         """Add an effect."""
@@ -66,6 +85,17 @@ class Variables:
                 self.spec.extras[name] = value if isinstance(value, str) else None
                 self.extras[name] = vector(self.frame, value, name)
 
+    def check_first_stages(self, max_design_size: float) -> None:
+        """Raise if so many columns are endogenous that their first stages would be too large."""
+        endogenous = 0 if self.instruments is None else self.instruments.endogenous
+        cells = _CELLS_PER_ENDOGENOUS * endogenous * len(self.y)
+        if endogenous > 1 and cells > max(max_design_size, MAX_DESIGN_SIZE):
+            raise SizeError(
+                f"There are {counted(endogenous, 'endogenous column')} of {len(self.y):,} rows, up to "
+                f"{self.spec.names[-1]!r}, and each has a first stage. Instrument fewer, or raise max_design_size "
+                f"above {cells:,}."
+            )
+
     def stand_in(self, factors: Mapping[str, Column | Labels]) -> None:
         """Until the regressors are built, let each factor be a column that is missing where the factor is."""
         self.spec.names, self.x = list(factors), []
@@ -90,6 +120,7 @@ class Variables:
         """Every numeric column, with its name for a message."""
         slopes = [pair for term, values in zip(self.spec.terms, self.slopes) for pair in zip(term.slopes, values)]
         named = [(self.spec.outcome, self.y), *zip(self.spec.names, self.x), *slopes]
+        named += () if self.instruments is None else zip(self.instruments.names, self.instruments.columns)
         return [(repr(name), v) for name, v in named] + [(self.describe(name), v) for name, v in self.extras.items()]
 
     def unfinite(self) -> list[tuple[str, Column]]:

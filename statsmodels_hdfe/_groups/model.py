@@ -193,6 +193,8 @@ class GroupLikelihoodModel(Saved, GenericLikelihoodModel):
 
         own = {name: kwargs.pop(name) for name in ("eval_env", "max_design_size", "panel") if name in kwargs}
         variables = from_formula(formula, data, subset, drop_cols, None, {}, **own)
+        if variables.instruments is not None:
+            raise FormulaError("This model takes no instruments. Use formula.api.ols, poisson or glm.")
         if variables.codes:
             raise FormulaError("This model absorbs no effects. Pass the groups as groups=.")
         groups = kwargs.pop("groups", None)

@@ -12,6 +12,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from .._post.render import Summary, brief, coefficient_table, two_column_table
+from .._results import output
 from .._results.hypotheses import Constraints, pairwise_tests, term_matrices, term_tests
 from .._saved import Saved
 from .._typing import Array
@@ -130,6 +131,9 @@ class GroupLikelihoodResults(Saved, GenericLikelihoodModelResults):
         return brief(
             f"{title}; {notes}", {"coef": self.params, "std err": self.bse, "p": self.pvalues}, self.model.exog_names
         )
+
+    tidy = output.tidy
+    nlcom = output.nlcom
 
     def wald_test_terms(
         self,

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from .. import _progress
 from .._arguments import Name
+from .._estimation.instrumented import first_stages_of, is_two_stage
 from .._estimation.record import Fit
 from .._estimation.sample import listed
 from .._typing import Array
 from ..exceptions import CovarianceWarning, HDFEError, warn
 from ..settings import check_flag
-from .meat import repair, warn_of_few
+from .diagnostics import diagnose
+from .meat import Sandwich, repair, warn_of_few
 from .request import CovarianceRequest
+from .two_step import as_second_stage, control_sandwiches, for_first_stages, variance_of
 from .variance import Variance
 
 
@@ -35,6 +40,9 @@ class Inference:
     use_t: bool
     #: The default marginal effects, where the rows do not stay to compute them later.
     margins: Estimates | None = None
+    #: The tests of the instruments and, where the rows do not stay, the inference of each first stage.
+    diagnostics: pd.DataFrame | None = None
+    first_stages: tuple[Inference, ...] = ()
 
     @property
     def df(self) -> int | None:
@@ -43,11 +51,35 @@ class Inference:
 
     def variance(self, fit: Fit) -> Variance:
         """What gives the variance of other statistics of the fit, as accurately as that of the slopes."""
-        return self.request.variance(fit).sharpened(self.covariance)
+        return variance_of(fit, self.request, self.clusters).sharpened(self.covariance)
+
+    def with_first_stages(self, fit: Fit) -> Inference:
+        """The record with its request applied to each of the fit's first stages too, which needs their rows."""
+        first = first_stages_of(fit.problem)
+        if first is None or self.first_stages:
+            return self
+        request, stages = for_first_stages(self.request), []
+        remedy = f"they are a first stage's; {request.INDEFINITE_REMEDY}"
+        for sandwich in map(request.slopes, first.fits):
+            covariance = repair(sandwich.matrix, sandwich.units, remedy)
+            stages.append(Inference(request, covariance, sandwich.clusters, self.use_t))
+        return replace(self, first_stages=tuple(stages))
 
     def without_rows(self) -> Inference:
         """The record with nothing that has a value for each row."""
-        return replace(self, request=self.request.without_rows())
+        stages = tuple(own.without_rows() for own in self.first_stages)
+        return replace(self, request=self.request.without_rows(), first_stages=stages)
+
+
+def _sandwich(fit: Fit, request: CovarianceRequest) -> tuple[Sandwich, pd.DataFrame | None]:
+    """The covariance of the slopes, and the tests of any instruments."""
+    if first_stages_of(fit.problem) is None:
+        return request.slopes(fit), None
+    if is_two_stage(fit.problem):
+        second = as_second_stage(fit)
+        return request.slopes(second), diagnose(second, request)
+    stacked, alone = control_sandwiches(fit, request)
+    return stacked, diagnose(fit, request, alone)
 
 
 def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_t: bool = False) -> Inference:
@@ -58,7 +90,7 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
     check_flag("use_t", use_t or False)
     chosen = next(value for value in (use_t, in_keywords, default_use_t) if value is not None)
     _progress.enter("Computing the covariance")
-    sandwich = request.slopes(fit)
+    sandwich, diagnostics = _sandwich(fit, request)
     if sandwich.inexact:
         names = fit.sample.names
         warn(
@@ -68,6 +100,7 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
             CovarianceWarning,
         )
     if not (request.SUITS_FEW_CLUSTERS and chosen):
-        warn_of_few(sandwich.clusters, " Use cov_type='jackknife' with use_t=True, or results.wild_bootstrap().")
+        remedy = " Use cov_type='jackknife' with use_t=True, or results.wild_bootstrap()."
+        warn_of_few(sandwich.clusters, remedy if diagnostics is None else "")
     covariance = repair(sandwich.matrix, sandwich.units, request.INDEFINITE_REMEDY)
-    return Inference(request, covariance, sandwich.clusters, bool(chosen))
+    return Inference(request, covariance, sandwich.clusters, bool(chosen), diagnostics=diagnostics)

@@ -141,7 +141,7 @@ class ClusterVariance(Variance):
     #: Statistics by slopes: true where a statistic is known to be defined even if that slope is not.
     apart: Array | None = None
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int) -> Array:
+    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
         solution, moves = self.solution, []
         gradient, depends = _slope_gradient(solution, loadings, count)
         if self.apart is not None:

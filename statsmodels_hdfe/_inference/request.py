@@ -46,6 +46,8 @@ class CovarianceRequest:
     DISTRIBUTED: ClassVar[bool] = False
     #: Whether its t tests hold with few clusters.
     SUITS_FEW_CLUSTERS: ClassVar[bool] = False
+    #: Whether it is a function of the rows' scores alone, so that it applies to those of two steps too.
+    SUITS_INSTRUMENTS: ClassVar[bool] = True
     #: What to do about a covariance that is not positive semi-definite.
     INDEFINITE_REMEDY: ClassVar[str] = FEWER_WAYS
 

@@ -62,11 +62,15 @@ class Scores:
         The rows, and their scores.
     width : int
         How many statistics there are, if their scores are too many to hold for each row; else zero.
+    clusters : dict or None
+        The numbers of clusters to report and to correct for, if those are not these rows' own. A control function has
+        scores on rows that its second step drops.
     """
 
     blocks: Blocks
     values: PerBlock[BlockColumns]
     width: int = 0
+    clusters: dict[str, int] | None = None
 
     @classmethod
     def of_array(cls, scores: Array) -> Scores:

@@ -11,11 +11,13 @@ import numpy as np
 from .._estimation.record import Fit
 from .._kernels import WeightedKernels
 from .._sample.graph import active_levels
+from .._solver.blocks import Blocks
 from .._solver.loadings import BlockColumns, weighted_gram
 from .._solver.losses import Power
 from .._solver.per_block import PerBlock
 from .._solver.reduced import inverse_root
 from .._solver.solution import Solution
+from .._solver.working import Working
 from .._typing import Array
 from ..exceptions import HDFEError, SizeError
 from .meat import Meat, Sandwich
@@ -99,7 +101,9 @@ def _in_pairs(meat: Callable[[Scores], Meat], scores: Scores, width: int) -> Mea
     stretches = np.split(np.arange(scores.width), range(width // 2, scores.width, width // 2))
     matrix = np.empty((scores.width, scores.width))
     for chosen in map(np.concatenate, itertools.combinations(stretches, 2)):
-        part = meat(Scores(scores.blocks, scores.values.map(lambda columns, own: columns.select(own), chosen)))
+        part = meat(
+            replace(scores, values=scores.values.map(lambda columns, own: columns.select(own), chosen), width=0)
+        )
         matrix[np.ix_(chosen, chosen)] = part.matrix
     return replace(part, matrix=matrix)
 
@@ -112,12 +116,15 @@ class _AtGivenSlopes(Solution):
         return Solution.sharpened(replace(self, information=information), errors)
 
 
+def at_given_slopes(solution: Solution) -> Solution:
+    """The solution, marked as one at slopes that do not minimise its loss."""
+    return _AtGivenSlopes(*(getattr(solution, own.name) for own in fields(solution)))
+
+
 def solution_under(fit: Fit, observed: bool) -> Solution:
     """The fit's blocks, weighted by the observed or the expected information."""
     solution = fit.solution.observed() if observed else fit.solution
-    if fit.correction is None:
-        return solution
-    return _AtGivenSlopes(*(getattr(solution, own.name) for own in fields(solution)))
+    return solution if fit.correction is None else at_given_slopes(solution)
 
 
 def row_scores(fit: Fit) -> Array:
@@ -135,22 +142,40 @@ class Variance:
     #: What each row's score is multiplied by.
     inflation: Array | None = None
 
-    def _of(self, loadings: PerBlock[BlockColumns], count: int) -> Meat:
-        solution = self.solution
-        if self.meat is None:
-            return Meat(loadings.total(weighted_gram, solution.weighted) * self.scale)
-        factor = solution.score
+    @property
+    def instruments(self) -> PerBlock[Working] | None:
+        """The columns of earlier steps, if the linear predictor depends on their estimates."""
+        return None
+
+    def scores_of(self, loadings: PerBlock[BlockColumns]) -> PerBlock[BlockColumns]:
+        """What each row moves the statistics by."""
+        factor = self.solution.score
         if self.inflation is not None:
-            factor = factor.map(np.multiply, solution.blocks.distribute(self.inflation))
-        values = loadings.map(lambda columns, own: columns.times(own), factor)
-        scores = Scores(solution.blocks, values, count if solution.design.columns.is_sparse.any() else 0)
+            factor = factor.map(np.multiply, self.solution.blocks.distribute(self.inflation))
+        return loadings.map(lambda columns, own: columns.times(own), factor)
+
+    def meat_of(
+        self, blocks: Blocks, values: PerBlock[BlockColumns], count: int, clusters: dict[str, int] | None = None
+    ) -> Meat:
+        """The sandwich's meat of such moves, for so many statistics. ``clusters`` is as for ``Scores``."""
+        assert self.meat is not None
+        scores = Scores(blocks, values, count if self.solution.design.columns.is_sparse.any() else 0, clusters)
         try:
             return self.meat(scores)
         except TooManySums as limit:
             return _in_pairs(self.meat, scores, limit.width)
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int) -> Array:
-        """The covariance of so many statistics, which move by the rows' scores times ``loadings``."""
+    def _of(self, loadings: PerBlock[BlockColumns], count: int) -> Meat:
+        if self.meat is None:
+            return Meat(loadings.total(weighted_gram, self.solution.weighted) * self.scale)
+        return self.meat_of(self.solution.blocks, self.scores_of(loadings), count)
+
+    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
+        """The covariance of so many statistics, which move by the rows' scores times ``loadings``.
+
+        If there are ``instruments``, ``on_instruments`` must hold the statistics' derivatives in the rows' linear
+        predictors times those columns.
+        """
         return self._of(loadings, count).matrix
 
     def _sandwich(self, meat: Meat, bread: Array | None) -> Sandwich:
@@ -162,7 +187,7 @@ class Variance:
     def _of_slopes(self) -> Sandwich:
         """B (meat of X̃) B', or where that product would cancel, the meat of X̃B' itself."""
         solution = self.solution
-        bread, count = solution.slope_bread(), len(solution.design.columns)
+        bread, count = solution.slope_bread(), len(solution.information.bread)
         if self.meat is None or not solution.design.columns.is_sparse.any():  # Else the second way costs no more.
             meat = self._of(solution.loadings(), count)
             sandwich, terms = self._sandwich(meat, bread), np.abs(bread) @ np.sqrt(np.abs(np.diag(meat.matrix)))
@@ -180,7 +205,7 @@ class Variance:
 
     def slopes(self, numerical: bool = False) -> Sandwich:
         """The covariance of the slopes. The accuracy of each standard error is checked, and mended where possible."""
-        solution, count = self.solution, len(self.solution.design.columns)
+        solution, count = self.solution, len(self.solution.information.bread)
         if numerical and self.meat is not None:
             scores = profile_scores(solution) * (1.0 if self.inflation is None else self.inflation)
             return self._sandwich(

@@ -10,6 +10,7 @@ from statsmodels.genmod import families
 
 from .._arguments import Matrix, Values
 from .._estimation.estimator import Dispersion
+from .._estimation.problem import Problem
 from .._results.families import NegativeBinomialHDFEResults, OLSHDFEResults
 from .._results.results import HDFEResults
 from ..exceptions import HDFEError, check_keywords
@@ -37,6 +38,8 @@ class GLMHDFE(HDFEModel[HDFEResults]):
         log or a power link; Poisson or negative binomial with the log link.
     absorb, offset, exposure, freq_weights, var_weights, missing, separation, drop_singletons, demeaning
         As for :class:`PoissonHDFE`.
+    endogenous, instruments : array_like, optional
+        For a control function, as there.
 
     References
     ----------
@@ -67,7 +70,8 @@ class OLSHDFE(HDFEModel[OLSHDFEResults]):
         The outcome and the regressors.
     **kwargs
         ``absorb``, ``offset``, ``freq_weights``, ``var_weights``, ``missing``, ``drop_singletons`` and ``demeaning``,
-        as for :class:`PoissonHDFE`.
+        as for :class:`PoissonHDFE`. With ``endogenous`` regressors and their excluded ``instruments`` the fit is
+        two-stage least squares.
 
     References
     ----------
@@ -88,8 +92,9 @@ class OLSHDFE(HDFEModel[OLSHDFEResults]):
     default_small_sample = "fixest"
     default_use_t = True
     implies_family = True
+    two_stage = True
 
-    def __init__(self, endog: Values, exog: Matrix | None = None, **kwargs: Any) -> None:
+    def __init__(self, endog: Values | Problem, exog: Matrix | None = None, **kwargs: Any) -> None:
         super().__init__(endog, exog, families.Gaussian(), **_shared(kwargs))
 
 

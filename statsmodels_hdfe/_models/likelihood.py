@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import Groups, Matrix, Values, Which
 from .._post.new_rows import Where
 from .._post.prediction import on_scale, profile_prediction
+from .._results.unsupported import require_likelihood
 from .._typing import Array
 from ..exceptions import check_keywords
 from .outside import check_reader_of_scores
@@ -60,6 +61,7 @@ def predict(
 
 
 def _scale(model: HDFEModel[Any], params: Values, scale: float | None) -> float:
+    require_likelihood(model.problem)
     return float(model.estimate_scale(model.predict(params)) if scale is None else scale)
 
 
@@ -108,7 +110,7 @@ def score_obs(self: HDFEModel[Any], params: Values, scale: float | None = None) 
     >>> model.score_obs([0.5]).shape
     (220, 1)
     """
-    check_reader_of_scores(self.problem.sample)
+    check_reader_of_scores(self.problem)
     return self.problem_at(params).score_obs() / _scale(self, params, scale)
 
 

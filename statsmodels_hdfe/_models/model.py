@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
@@ -19,15 +20,19 @@ from .._data.size import MAX_DESIGN_SIZE
 from .._data.variables import EXTRAS, Variables
 from .._estimation.estimator import Estimator, Run
 from .._estimation.fitting import StartParams, fit_problem
+from .._estimation.instrumented import Instrumented, first_stages_of, instrumented, is_two_stage
 from .._estimation.problem import Problem
 from .._estimation.profile import Profile
+from .._estimation.record import Fit
 from .._estimation.sample import Sample
+from .._estimation.second_stage import two_stage_fit
 from .._inference.inference import infer
 from .._inference.options import Keywords, SmallSample
 from .._inference.registry import CovType, parse_request
+from .._inference.two_step import bind
 from .._post.retention import without_rows
 from .._results.results import HDFEResults, Results, wrapped
-from .._results.unsupported import unsupported
+from .._results.unsupported import refuse_instruments, unsupported
 from .._saved import Saved
 from .._solver.solution import Design
 from .._typing import Array
@@ -47,6 +52,17 @@ def _is_same(new: object, old: object) -> bool:
     return new is old or isinstance(new, int | float) and isinstance(old, int | float) and new == old
 
 
+def _estimate(problem: Problem, run: Run, start_params: StartParams | None) -> Fit:
+    if not isinstance(problem, Instrumented):
+        return fit_problem(problem, run, start_params)
+    if not is_two_stage(problem):
+        fit = fit_problem(problem, run, start_params)
+        return replace(fit, converged=fit.converged and problem.first.converged)
+    if start_params is not None:
+        raise HDFEError("start_params would have no effect: two-stage least squares does not iterate.")
+    return two_stage_fit(problem, run)
+
+
 class HDFEModel(Saved, GLM, Generic[Results]):
     """A GLM whose effects are absorbed. The subclasses document the arguments.
 
@@ -58,6 +74,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
     default_use_t: ClassVar[bool] = False
     #: Whether the class alone says what the family is.
     implies_family: ClassVar[bool] = False
+    #: Whether instruments mean two-stage least squares, and not a control function.
+    two_stage: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -75,6 +93,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
         max_design_size: float = MAX_DESIGN_SIZE,
+        endogenous: Matrix | None = None,
+        instruments: Matrix | None = None,
         **unknown: object,
     ) -> None:
         check_keywords(unknown, type(self).__init__)
@@ -83,10 +103,14 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         else:
             estimator = Estimator.of(family, separation, drop_singletons, demeaning)
             extras = dict(zip(EXTRAS, (offset, exposure, freq_weights, var_weights)))
-            variables = (
-                endog if isinstance(endog, Variables) else from_arrays(endog, exog, absorb, extras, max_design_size)
-            )
-            problem = Problem.of(variables, estimator, missing)
+            if not isinstance(endog, Variables):
+                endog = from_arrays(endog, exog, absorb, extras, max_design_size, endogenous, instruments)
+            elif endogenous is not None or instruments is not None:
+                raise HDFEError("endogenous and instruments are for arrays. In a formula, write 'y ~ x + [p ~ z]'.")
+            if endog.instruments is None:
+                problem = Problem.of(endog, estimator, missing)
+            else:
+                problem = instrumented(endog, estimator, missing, self.two_stage)
         self._built = False
         #: The frozen record of which every member is a function. It is not part of the stable interface.
         self.problem = problem
@@ -150,7 +174,7 @@ class HDFEModel(Saved, GLM, Generic[Results]):
     def exog(self) -> Array | None:
         """The estimated regressors as a dense array, which is built when it is first asked for. No fit needs it."""
         spec = self._sample.spec
-        check_reader_of_exog(self._sample, self.implies_family and not (spec.extras or spec.clusters))
+        check_reader_of_exog(self.problem, self.implies_family and not (spec.extras or spec.clusters))
         return self.data.exog
 
     @exog.setter
@@ -161,6 +185,18 @@ class HDFEModel(Saved, GLM, Generic[Results]):
     def exog_names(self) -> list[Name]:
         """The names of the estimated slopes."""
         return self.data.xnames or []
+
+    @property
+    def endogenous_names(self) -> list[Name]:
+        """The regressors that are instrumented."""
+        first = first_stages_of(self.problem)
+        return [] if first is None else first.names
+
+    @property
+    def instrument_names(self) -> list[Name]:
+        """The excluded instruments."""
+        first = first_stages_of(self.problem)
+        return [] if first is None else first.instrument_names
 
     @property
     def separation(self) -> Separation | None:
@@ -179,6 +215,8 @@ class HDFEModel(Saved, GLM, Generic[Results]):
 
     @demeaning.setter
     def demeaning(self, value: Demeaning) -> None:
+        reason = "the first stages were estimated when the model was built. Pass demeaning= to a new model."
+        refuse_instruments(self.problem, "Setting demeaning", reason)
         self.problem = self.problem.with_estimator(demeaning=value)
 
     @classmethod
@@ -199,6 +237,7 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         ----------
         formula : str
             ``"y ~ x | a + b:c | cluster"``: a patsy formula, then the absorbed effects, then default clusters.
+            ``"y ~ x + [p ~ z] | a"`` and ``"y ~ x | a | p ~ z"`` instrument ``p`` by ``z``.
         data : DataFrame
             A pandas or polars frame, or a dict of columns. Levels of the index can be named too.
         subset : array_like, optional
@@ -320,15 +359,20 @@ class HDFEModel(Saved, GLM, Generic[Results]):
         request = parse_request(cov_type, cov_kwds, self._sample.spec.clusters, self.default_small_sample)
         run.check_against(self.problem.estimator)
         problem = self.problem.under(run.control)
-        request = request.bind(problem.sample, run)
+        if run.expectile is not None:
+            refuse_instruments(problem, "An expectile", "a control function is derived for the mean.")
+        request = bind(request, problem, run)
         with _progress.showing("Fitting", run.disp is None):
-            record = fit_problem(problem, run, start_params)
+            record = _estimate(problem, run, start_params)
             inference = infer(record, request, use_t, self.default_use_t)
         if not run.control.keep_data:
-            record, inference = without_rows(record, "Fit with FitControl(keep_data=True)."), inference.without_rows()
+            inference = inference.with_first_stages(record).without_rows()
+            record = without_rows(record, "Fit with FitControl(keep_data=True).")
         results = self.results_class(self.with_problem(record.problem), record, inference)
         if run.control.keep_data and not run.control.keep_demeaned:
-            record.free_blocks()
+            first = first_stages_of(problem)
+            for own in (record, *(() if first is None else first.fits)):
+                own.free_blocks()
         return cast(Results, wrapped(results))
 
     predict = likelihood.predict

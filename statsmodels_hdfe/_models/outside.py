@@ -9,10 +9,12 @@ from __future__ import annotations
 import sys
 from types import FrameType
 
-from .._estimation.sample import Sample
+from .._estimation.instrumented import first_stages_of
+from .._estimation.problem import Problem
 
 _RESET = "Use results.reset()."
 _COVARIANCE = "Use results.get_robustcov_results()."
+_INSTRUMENTS = "Use results.diagnostics, results.wald_test or results.get_robustcov_results()."
 _SANDWICHES = "statsmodels.stats.sandwich_covariance"
 # The modules that regress on ``exog`` or count its columns, and what to do instead.
 _MODULES = {
@@ -39,7 +41,7 @@ def _refusal(frame: FrameType, cause: str, remedy: str) -> NotImplementedError:
     return NotImplementedError(f"statsmodels' {name.removesuffix('.__init__')} {cause}. {remedy}")
 
 
-def check_reader_of_exog(sample: Sample, rebuildable: bool) -> None:
+def check_reader_of_exog(problem: Problem, rebuildable: bool) -> None:
     """Raise if the caller's caller would take ``exog`` for the whole design.
 
     A model is ``rebuildable`` if its class gives it again from the outcome and the regressors alone.
@@ -48,20 +50,24 @@ def check_reader_of_exog(sample: Sample, rebuildable: bool) -> None:
     name = frame.f_code.co_name
     if _module(frame) not in _MODULES or name in _HARMLESS:
         return
-    if sample.spec.terms:
+    if first_stages_of(problem) is not None:
+        raise _refusal(frame, "would take the endogenous regressors for exogenous", _INSTRUMENTS)
+    if problem.sample.spec.terms:
         remedy = _RESET if "reset" in name else _MODULES[_module(frame)]
         raise _refusal(frame, "would leave out the absorbed effects", remedy)
     if name == "linear_reset" and not rebuildable:
         raise _refusal(frame, "would refit without the model's family, offsets, weights or clusters", _RESET)
 
 
-def check_reader_of_scores(sample: Sample) -> None:
+def check_reader_of_scores(problem: Problem) -> None:
     """Raise if the caller's caller is a sandwich of statsmodels for which the profile scores are not enough."""
     frame = sys._getframe(2)
     if _module(frame) != _SANDWICHES or frame.f_back is None:
         return
     if getattr(frame.f_locals.get("results"), "expectile", None) is not None:
         raise _refusal(frame, "would use the scores of the mean, and not those of the expectile", _COVARIANCE)
-    if sample.spec.terms and frame.f_back.f_locals.get("use_correction"):
+    if first_stages_of(problem) is not None:
+        raise _refusal(frame, "would leave out the first stages", _COVARIANCE)
+    if problem.sample.spec.terms and frame.f_back.f_locals.get("use_correction"):
         cause = "would not count the absorbed effects in its small-sample factor"
         raise _refusal(frame, cause, f"{_COVARIANCE} Or pass use_correction=False.")

@@ -51,6 +51,9 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         How the effects are projected out.
     max_design_size : float
         The most cells of eight bytes that the regressors may need.
+    endogenous, instruments : array_like, optional
+        Further regressors that are correlated with the error, and the excluded instruments for them. The residual of
+        each one's linear first stage joins the regressors as a control function, and the covariance covers both steps.
 
     References
     ----------
@@ -92,6 +95,8 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
         drop_singletons: bool = True,
         demeaning: Demeaning | None = None,
         max_design_size: float = MAX_DESIGN_SIZE,
+        endogenous: Matrix | None = None,
+        instruments: Matrix | None = None,
         **unknown: object,
     ) -> None:
         check_keywords(unknown, PoissonHDFE.__init__)
@@ -109,6 +114,8 @@ class PoissonHDFE(HDFEModel[PoissonHDFEResults]):
             drop_singletons=drop_singletons,
             demeaning=demeaning,
             max_design_size=max_design_size,
+            endogenous=endogenous,
+            instruments=instruments,
         )
 
     def fit(  # type: ignore[override]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arguments import Name
 from .._estimation.sums import weights_of
@@ -133,8 +134,8 @@ def at_each_row(solution: Solution, target: Target) -> Array:
 class _Sums(NamedTuple):
     """Sums over the rows, with a row for each statistic. g is its weighted derivative in the linear predictor.
 
-    They are its values, its direct derivatives in the slopes, X'M'g, D'M'g, and the squares of g / w once centred and
-    as it is.
+    They are its values, its direct derivatives in the slopes, X'M'g, D'M'g, the squares of g / w once centred and as
+    it is, and the products of g with the first stages' columns, if the linear predictor holds their residuals.
     """
 
     values: Array
@@ -142,20 +143,27 @@ class _Sums(NamedTuple):
     on_regressors: Array
     on_effects: Array
     squares: Array
+    on_instruments: Array
 
 
 def _block_sums(
-    block: Block, weighted: WeightedKernels, x: Working, eta: Array, target: Target, at_point: Array | None
+    block: Block,
+    weighted: WeightedKernels,
+    x: Working,
+    eta: Array,
+    target: Target,
+    at_point: Array | None,
+    z: Working | None,
 ) -> tuple[Array, _Sums]:
     """The lead effect's fit of each g / w, and the sums. A statistic ``at_point`` has that derivative on every row."""
-    weights, inverse, parts = weights_of(block), reciprocal(np.abs(weighted.weights), TINY), []
+    weights, inverse = weights_of(block), reciprocal(np.abs(weighted.weights), TINY)
+    parts: list[tuple[ArrayLike, ...]] = []
 
     def add_part(g: Array) -> None:
         centered = weighted.center_score(g)
         squares = [dot(centered * inverse, centered), dot(g * inverse, g)]
-        parts.append(
-            (weighted.lead_coefficients(g), x.transposed_times(centered), block.kernels.scatter(centered), squares)
-        )
+        products = x.transposed_times(centered), block.kernels.scatter(centered)
+        parts.append((weighted.lead_coefficients(g), *products, squares, [] if z is None else z.transposed_times(g)))
 
     if at_point is None:
         values, gradient = target.sums(points_of(block, eta), weights, add_part)
@@ -163,8 +171,8 @@ def _block_sums(
         values, gradient = np.zeros(0), np.zeros(0)
         for derivative in at_point:
             add_part(derivative * weights)
-    lead, on_regressors, on_effects, squares = map(np.array, zip(*parts))
-    return lead, _Sums(values, gradient, on_regressors, on_effects, squares)
+    lead, *sums = map(np.array, zip(*parts))
+    return lead, _Sums(values, gradient, *sums)
 
 
 def _at_points(target: Target, points: Points, weights: Array) -> tuple[Array, Array, Array]:
@@ -196,7 +204,7 @@ def averages(
     total = blocks.total(lambda block: weights_of(block).sum())
     single = None if point is None else _at_points(target, point, np.ones(1))
     arguments = solution.weighted, solution.design.columns.values, solution.eta, target, single and single[2]
-    lead, parts = blocks.map_and_ask(_block_sums, *arguments)
+    lead, parts = blocks.map_and_ask(_block_sums, *arguments, variance.instruments)
     sums = _Sums(*add(parts))
     values, gradient = (sums.values, sums.gradient) if single is None else (single[0] * total, single[1] * total)
     own = np.zeros((count, count))
@@ -214,6 +222,7 @@ def averages(
     demeaned = information.demeaned
     through = demeaned.products(sums.on_regressors, sums.on_effects)
     moves = demeaned.mixed((gradient[:, list(kept)] @ information.transform.T + through) @ information.bread)
-    covariance = variance.of(solution.loadings(replace(moves, coef=moves.coef - solved.coef), lead), count)
+    loadings = solution.loadings(replace(moves, coef=moves.coef - solved.coef), lead)
+    covariance = variance.of(loadings, count, sums.on_instruments)
     covariance = (covariance + own) / total**2
     return values / total, repair(covariance) if repaired else covariance, not solved.capped

@@ -124,7 +124,13 @@ def by_column(request: Request, atexog: AtExog | None, sample: Sample) -> Questi
     values = _fixed_values(atexog, names, kept, sample.nobs)
     if request.sample == "all" and any(np.ndim(value) for value in values.values()):
         raise HDFEError("With sample='all', atexog must hold one number for each regressor.")
-    varying = {name: j for name, j in zip(names, kept) if j != sample.constant}
+    # A first stage's residual stands for what is not observed. Like the effects, it is averaged over and never moved.
+    controls = sample.spec.control_positions
+    for j in (j for j in values if j in controls):
+        raise HDFEError(
+            f"{sample.spec.names[j]!r} is averaged over and cannot be set. Pass atexog as a dict without it."
+        )
+    varying = {name: j for name, j in zip(names, kept) if j != sample.constant and j not in controls}
     if request.at in ("median", "zero"):
         source = sample.rows.source
         weights = np.ones(sample.nobs) if source.weights is None else source.weights

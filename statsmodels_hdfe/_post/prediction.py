@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -12,6 +12,9 @@ from scipy import sparse, stats
 from statsmodels.genmod.families import Family
 
 from .._arguments import Name, Values, Which
+from .._data.frame import Frame
+from .._data.tables import to_frame, to_pandas
+from .._data.variables import vector
 from .._estimation.estimator import Estimator
 from .._estimation.families import loss_of
 from .._estimation.profile import Profile
@@ -21,7 +24,7 @@ from .._inference.inference import Inference
 from .._saved import Saved
 from .._solver.losses import Loss
 from .._typing import Array
-from ..exceptions import HDFEError, PredictionWarning, check_choice, counted, warn
+from ..exceptions import DataError, HDFEError, PredictionWarning, check_choice, counted, warn
 from ..settings import check_fraction
 from . import effects
 from .new_rows import NewRows, Where, offset_values, read_rows
@@ -67,6 +70,23 @@ def _with_offsets(sample: Sample, eta: Array, where: Where) -> Array:
     return eta
 
 
+def _new_rows(sample: Sample, where: Where) -> NewRows:
+    """The rows to predict. The first stages' residuals, which no formula builds, are read by their names."""
+    spec, exog = sample.spec, to_pandas(where.exog)
+    controls = {j: spec.names[j] for j in spec.control_positions}
+    by_name = isinstance(exog, pd.DataFrame | pd.Series | Mapping)
+    for name in (name for name in controls.values() if by_name and name not in exog):
+        raise DataError(
+            f"A control function's mean depends on the first stage's residual, so new data needs the column {name!r}. "
+            "For the sample's rows, also at other values of the regressors, it is results.first_stage[...].resid. "
+            "Zero gives the mean of a row with no unobserved shock."
+        )
+    rows = read_rows(spec, sample.selection.kept, where)
+    lacking = {j: name for j, name in controls.items() if j not in rows.x}
+    frame = Frame(to_frame(exog)) if lacking else None
+    return rows if frame is None else replace(rows, x=rows.x | {j: vector(frame, v, v) for j, v in lacking.items()})
+
+
 def linear_prediction(fit: Fit, where: Where, quiet: bool = False) -> Linear:
     """The linear predictor at the estimate. Unless ``quiet``, rows that it does not determine get a warning."""
     sample = fit.sample
@@ -76,7 +96,7 @@ def linear_prediction(fit: Fit, where: Where, quiet: bool = False) -> Linear:
     if where.exposure is not None and not fit.estimator.log_link:
         raise HDFEError("exposure needs the log link. Use offset.")
     coefficients = effects.estimated(fit) if sample.spec.terms else Coefficients(fit.slopes, [])
-    rows = read_rows(sample.spec, sample.selection.kept, where)
+    rows = _new_rows(sample, where)
     free = effects.free(fit) if sample.spec.terms or sample.omitted else []
     return Linear(_identified(rows, coefficients, free, quiet), rows.index, rows)
 
@@ -86,7 +106,7 @@ def profile_prediction(profile: Profile, where: Where) -> Array:
     sample = profile.problem.sample
     if where.in_sample:
         return _with_offsets(sample, profile.linear_predictor(), where)
-    return _identified(read_rows(sample.spec, sample.selection.kept, where), *effects.at_profile(profile))
+    return _identified(_new_rows(sample, where), *effects.at_profile(profile))
 
 
 def on_scale(estimator: Estimator, eta: Array, which: Which, linear: bool | None = None) -> Array:
@@ -113,6 +133,11 @@ def with_errors(
     check_choice("which", which, (None, "mean", "linear"))
     if agg_weights is not None and not average:
         raise HDFEError("agg_weights would have no effect without average=True.")
+    if fit.sample.spec.controls and not where.in_sample:
+        raise HDFEError(
+            "A control function has standard errors only for the sample's rows, whose first-stage residuals it has "
+            "estimated. Use get_prediction() without new data, or get_margeff(atexog=...) for other regressors."
+        )
     source, family = fit.sample.rows.source, None if which == "linear" else fit.estimator.family
     found = linear_prediction(fit, where)
     value, labels, known = found.eta, found.labels, np.isfinite(found.eta)

@@ -13,6 +13,7 @@ from .._kernels.vectors import reciprocal
 from .._solver.loadings import values_of
 from .._solver.regressors import Regressors
 from .._solver.source import Source, orthonormal
+from .._solver.working import Working
 from .._typing import Array
 from ..exceptions import CovarianceWarning, counted, warn
 from .new_rows import NewRows
@@ -26,6 +27,10 @@ def _columns(codes: Array, size: int, basis: Array | None) -> sparse.csr_array:
     basis = np.ones((1, len(codes))) if basis is None else basis
     rows = np.arange(len(codes))
     return sparse.hstack([sparse.csr_array((b, (rows, codes)), (len(codes), size)) for b in basis], format="csr")
+
+
+def _times_each(x: Working, values: Array) -> Array:
+    return np.array([x.transposed_times(own) for own in values])
 
 
 def variances(
@@ -67,7 +72,9 @@ def variances(
         gradient = information.transform @ (new_x.mixed(part).T - x.transposed_times(weights[:, None] * effects))
         moves = solution.loadings(information.demeaned.mixed(gradient.T @ information.bread))
         loadings = effects.T + blocks.assemble(moves.map(values_of))
-        out[start : start + chunk] = np.diag(variance.of(stored(blocks, loadings), len(loadings)))
+        z = variance.instruments  # With these, the rows are the sample's.
+        on_instruments = None if z is None else z.total(_times_each, blocks.distribute(part.toarray()))
+        out[start : start + chunk] = np.diag(variance.of(stored(blocks, loadings), len(loadings), on_instruments))
     if (out < 0).any():
         warn(f"The variance is negative, and so NaN, for {counted((out < 0).sum(), 'prediction')}.", CovarianceWarning)
     return np.where(out < 0, np.nan, out)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import FloatFormat
+from .._estimation.instrumented import is_two_stage
+from .._estimation.sample import listed
+from .._inference.diagnostics import WEAK
 from ..exceptions import HDFEError, counted
 from ..settings import check_flag, check_fraction
 from .render import WIDTH, Summary, Summary2, Table, coefficient_table, formatter, two_column_table
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     from .._results.results import HDFEResults
 
 Pairs = list[tuple[str, object]]
+
+# The notes name this many endogenous regressors or instruments at most.
+_MOST_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Style:
 
 def _top(results: HDFEResults, yname: str | None) -> tuple[Pairs, Pairs]:
     model, family = results.model, results.family
+    likelihood = [] if is_two_stage(results.record.problem) else [("Log-Likelihood:", f"{results.llf:#.7g}")]
     left: Pairs = [
         ("Dep. Variable:", model.endog_names if yname is None else yname),
         ("Model:", type(model).__name__),
@@ -60,7 +67,7 @@ def _top(results: HDFEResults, yname: str | None) -> tuple[Pairs, Pairs]:
         ("Df Residuals:", f"{results.df_resid:.0f}"),
         ("Df Model:", f"{results.df_model:.0f}"),
         ("Scale:", f"{results.scale:#.5g}"),
-        ("Log-Likelihood:", f"{results.llf:#.7g}"),
+        *likelihood,
         ("Deviance:", f"{results.deviance:#.7g}"),
         *results.measures_of_fit().items(),
         (test, f"{results.wald_statistic:#.5g}"),
@@ -96,10 +103,36 @@ def _first_header(results: HDFEResults, eform: bool) -> str:
     return {"Log": "rate ratio", "Logit": "odds ratio"}.get(type(results.family.link).__name__, "exp(coef)")
 
 
+def _instrument_tests(results: HDFEResults) -> list[list[str]]:
+    """The diagnostics under their usual names, with a header."""
+    plain = results.cov_type == "nonrobust"
+    labels = {f"first_stage_f[{name}]": f"First-stage F: {name}" for name in results.model.endogenous_names} | {
+        "kleibergen_paap_f": "Cragg-Donald F" if plain else "Kleibergen-Paap F",
+        "hansen_j": "Sargan chi2" if plain else "Hansen J",
+        "exogeneity": "Exogeneity chi2",
+    }
+    rows = [[labels[key], f"{x:#.5g}", f"{df}", f"{p:.3g}"] for key, x, df, p in results.diagnostics.itertuples()]
+    return [["Test of the instruments", "statistic", "df", "p-value"], *rows]
+
+
+def _instrument_notes(results: HDFEResults) -> Iterator[str]:
+    model, tests = results.model, results.diagnostics.statistic
+    yield f"Instrumented: {listed(model.endogenous_names, _MOST_NAMED)}."
+    yield f"Excluded instruments: {listed(model.instrument_names, _MOST_NAMED)}."
+    if results.record.sample.spec.controls:
+        yield "The standard errors include the error of the first stages."
+    if tests["kleibergen_paap_f"] < WEAK:
+        yield f"The instruments are weak (F below {WEAK}): the slopes may be biased and their tests unreliable."
+    if tests.isna().any():
+        yield "A test that is nan has a singular covariance, as with fewer clusters than instruments."
+
+
 def _notes(results: HDFEResults) -> list[str]:
     sample, notes = results.record.sample, []
     if not results.converged:
         notes.append("The fit did not converge. These numbers are not estimates.")
+    if results.model.endogenous_names:
+        notes += _instrument_notes(results)
     if results.clusters:
         notes.append("Clusters: " + ", ".join(f"{name} ({size:,})" for name, size in results.clusters.items()) + ".")
     if results.record.correction is not None:
@@ -131,6 +164,8 @@ def summary(results: HDFEResults, style: Style) -> Summary:
             [str(name), *(f"{v:,}" for v in row)] for name, row in zip(results.absorbed.index, results.absorbed.values)
         ]
         tables.append(Table([["Absorbed effect", *results.absorbed.columns], *rows], True))
+    if results.model.endogenous_names:
+        tables.append(Table(_instrument_tests(results), True))
     return Summary(tables, _notes(results))
 
 
@@ -152,6 +187,9 @@ def summary2(results: HDFEResults, style: Style) -> Summary2:
         out.add_df(frame.apply(lambda column: column.map(number)))
     if len(results.absorbed):
         out.add_df(results.absorbed.astype(str))
+    if results.model.endogenous_names:
+        (_, *header), *rows = _instrument_tests(results)
+        out.add_df(pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header))
     for note in _notes(results):
         out.add_text(note)
     return out

@@ -11,6 +11,7 @@ from .._estimation import statistics
 from .._estimation.record import Fit
 from .._typing import Array
 from ..exceptions import HDFEError
+from .unsupported import require_likelihood
 
 
 class MeasuresOfFit(GLMResults):
@@ -36,6 +37,7 @@ class MeasuresOfFit(GLMResults):
     @property
     def llf(self) -> float:
         """The log-likelihood. A linear model's is at the maximum-likelihood scale, as in statsmodels."""
+        require_likelihood(self.record.problem)
         return statistics.log_likelihood(self.record)
 
     def llf_scaled(self, scale: float | None = None) -> float:
@@ -50,6 +52,7 @@ class MeasuresOfFit(GLMResults):
         >>> results.llf_scaled() == results.llf
         True
         """
+        require_likelihood(self.record.problem)
         return statistics.log_likelihood(self.record, scale)
 
     @property
@@ -60,6 +63,7 @@ class MeasuresOfFit(GLMResults):
     @property
     def llnull(self) -> float:
         """The log-likelihood of the model with only a constant and the offset."""
+        require_likelihood(self.record.problem)
         return statistics.null_log_likelihood(self.record)
 
     @property
@@ -112,6 +116,12 @@ class MeasuresOfFit(GLMResults):
     def bic(self) -> float:
         """The Bayes information criterion, from the log-likelihood."""
         return self.info_criteria("bic")
+
+    @property
+    def bic_deviance(self) -> float:
+        """The Bayes information criterion, from the deviance."""
+        require_likelihood(self.record.problem)
+        return self.deviance - self.df_resid * np.log(self.model.wnobs)
 
     def measures_of_fit(self) -> dict[str, str]:
         """The lines of the summary that differ between families, by label."""

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import Groups, Name, NewData, Table, Values, Vector, Which
+from .._estimation.instrumented import is_two_stage
 from .._inference.lookup import Lookup
+from .._inference.two_step import as_second_stage
 from .._inference.variance import leverage, row_scores, solution_under
 from .._post import prediction
 from .._post.margin_request import At, AtExog, Method, Request
@@ -18,6 +20,7 @@ from .._post.margins import Margins
 from .._post.new_rows import Where
 from .._typing import Array
 from ..exceptions import HDFEError, check_keywords
+from .unsupported import refuse_instruments, require_likelihood
 
 if TYPE_CHECKING:
     from .results import HDFEResults
@@ -151,6 +154,7 @@ def get_distribution(
     >>> results.get_distribution(data.head(1)).ppf([0.05, 0.95]).tolist()
     [283.0, 341.0]
     """
+    require_likelihood(self.record.problem)
     mean = np.asarray(self.predict(exog, offset=offset, exposure=exposure, absorb=absorb))
     trials = {"n_trials": n_trials} if np.any(n_trials != 1) else {}
     return self.family.get_distribution(mean, self.scale, var_weights=var_weights, **trials)
@@ -239,6 +243,7 @@ def numerical_scores(self: HDFEResults, groups: Groups | None = None) -> Table:
     >>> results.numerical_scores(groups="firm").shape
     (11, 1)
     """
+    refuse_instruments(self.record.problem, "numerical_scores", "no one likelihood holds both steps.")
     sample = self.record.sample
     labels, ways = sample.rows.labels, [] if groups is None else Lookup.of(sample).ways(groups)
     if len(ways) > 1:
@@ -249,6 +254,8 @@ def numerical_scores(self: HDFEResults, groups: Groups | None = None) -> Table:
 
 def get_hat_matrix_diag(self: HDFEResults, observed: bool = True) -> Array:
     """Each row's leverage, the effects included, under the ``observed`` or else the expected information.
+
+    With instruments it is that of the second step, whose regressors in a linear model are the first stages' fits.
 
     References
     ----------
@@ -263,4 +270,5 @@ def get_hat_matrix_diag(self: HDFEResults, observed: bool = True) -> Array:
     >>> print(f"{results.get_hat_matrix_diag().sum():.1f}")
     31.0
     """
-    return leverage(solution_under(self.record, observed))
+    fit = as_second_stage(self.record) if is_two_stage(self.record.problem) else self.record
+    return leverage(solution_under(fit, observed))

@@ -20,6 +20,7 @@ from .._post.wild import Nulls, WildBootstrap, bootstrap
 from .._solver.losses import Binomial, Poisson
 from ..exceptions import HDFEError, counted
 from ..settings import check_count
+from .unsupported import refuse_instruments
 
 if TYPE_CHECKING:
     from .results import HDFEResults
@@ -87,6 +88,12 @@ def wild_bootstrap(
     >>> print(f"{results.pvalues.iloc[0]:.3f} {results.wild_bootstrap().pvalues.iloc[0]:.3f}")
     0.010 0.195
     """
+    refuse_instruments(
+        self.record.problem,
+        "The wild bootstrap",
+        "its draws would hold the first stages fixed. To test that the endogenous regressors have no effect, bootstrap "
+        "the instrument's slope in the regression of the outcome on it.",
+    )
     if self.record.correction is not None:
         raise HDFEError(
             "The wild bootstrap tests the uncorrected slopes. Call it on the results before the correction."
@@ -157,6 +164,7 @@ def bias_corrected(
     from .results import wrapped  # That module binds this method.
 
     fit = self.record
+    refuse_instruments(fit.problem, "bias_corrected", "the corrections are derived for regressors that are exogenous.")
     fit.sample.require_rows()
     check_count("lags", lags, 0)
     if fit.correction is not None:

@@ -20,6 +20,7 @@ from .._solver.regressors import Regressors
 from .._typing import Array
 from ..exceptions import DataError, HDFEError, check_keywords, counted
 from ..settings import check_count
+from .unsupported import refuse_instruments
 
 if TYPE_CHECKING:
     from .results import HDFEResults
@@ -118,6 +119,9 @@ def reset(self: HDFEResults, power: int = 2, **unknown: object) -> ContrastResul
     if power > _HIGHEST_POWER:
         raise HDFEError(f"power must be at most {_HIGHEST_POWER}; got {power}.")
     fit = self.record
+    refuse_instruments(
+        fit.problem, "RESET", "the powers of the index would be endogenous too. Add terms, and use wald_test."
+    )
     fit.sample.require_rows()
     if not fit.converged:
         raise HDFEError("RESET needs a fit that converged. Raise maxiter, and fit again.")

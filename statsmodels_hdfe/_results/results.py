@@ -15,10 +15,12 @@ from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 from .._arguments import Name, Table, Vector
 from .._data.complete import REASONS, USED
 from .._estimation import statistics
+from .._estimation.instrumented import first_stages_of, is_two_stage
 from .._estimation.record import Fit
 from .._estimation.solution import demeaned_regressors
 from .._inference.inference import Inference, infer
 from .._inference.registry import CovType, parse_request
+from .._inference.two_step import bind
 from .._post import effects
 from .._post.render import brief
 from .._post.retention import without_rows
@@ -26,11 +28,11 @@ from .._saved import Saved
 from .._solver.newton import Iteration
 from .._typing import Array
 from ..exceptions import NotKeptError
-from . import hypotheses, output, postestimation, remedies
+from . import hypotheses, instruments, output, postestimation, remedies
 from .measures import MeasuresOfFit
 from .reset import reset
 from .separation import Findings, SeparationResults
-from .unsupported import unsupported
+from .unsupported import require_likelihood, unsupported
 
 if TYPE_CHECKING:
     from .._models.model import HDFEModel
@@ -104,6 +106,8 @@ class HDFEResults(Saved, MeasuresOfFit):
 
         self.omitted: dict[Name, str] = record.sample.omitted
         self.converged, self.expectile, self.method = record.converged, record.run.expectile, "Newton"
+        if first_stages_of(record.problem) is not None:
+            self.method = "2SLS" if is_two_stage(record.problem) else "Control function"
         self.mle_settings = {"optimizer": "newton", "maxiter": record.run.maxiter, "tol": record.run.tol}
         self.fit_history: dict[str, Any] = {"iteration": len(record.history)}
         self.fit_history |= {
@@ -126,6 +130,9 @@ class HDFEResults(Saved, MeasuresOfFit):
 
     wild_bootstrap = remedies.wild_bootstrap
     bias_corrected = remedies.bias_corrected
+
+    first_stage = cached_property(instruments.first_stage)
+    diagnostics = property(instruments.diagnostics)
 
     cov_params = hypotheses.cov_params
     wald_test = hypotheses.wald_test
@@ -165,7 +172,8 @@ class HDFEResults(Saved, MeasuresOfFit):
         """
         if self.record.sample.stored is not None:
             record = without_rows(self.record, _REMOVED)
-            inference = replace(self.inference.without_rows(), use_t=self.use_t)
+            inference = replace(self.inference.with_first_stages(self.record).without_rows(), use_t=self.use_t)
+            self.__dict__.pop("first_stage", None)
             HDFEResults.__init__(self, self.model.with_problem(record.problem), record, inference)
 
     def get_robustcov_results(
@@ -221,7 +229,7 @@ class HDFEResults(Saved, MeasuresOfFit):
         record = self.record
         request = parse_request(cov_type, cov_kwds, record.sample.spec.clusters, self.model.default_small_sample)
         record.sample.require_rows()
-        inference = infer(record, request.bind(record.sample, record.run), self.use_t if use_t is None else use_t)
+        inference = infer(record, bind(request, record.problem, record.run), self.use_t if use_t is None else use_t)
         return wrapped(type(self)(self.model, record, inference))
 
     @cached_property
@@ -273,6 +281,7 @@ class HDFEResults(Saved, MeasuresOfFit):
     @property
     def hessian(self) -> Table:
         """The expected Hessian of the profile log-likelihood, at a scale of 1."""
+        require_likelihood(self.record.problem)
         if self.record.curvature is None:
             raise NotKeptError("The results did not keep the Hessian. Fit with FitControl(keep_hessian=True).")
         return self.record.sample.by_parameter(self.record.curvature.hessian.copy(), self.model.exog_names)

@@ -210,6 +210,8 @@ class DistributedPoisson:
             if value is not None and not is_text(value):
                 raise _refuse(f"{name} as values", "Make it a column, and pass its name.")
         self._formula, self.data, self._parts = formula, data, split(formula)
+        if self._parts.endogenous:
+            raise _refuse("A formula with instruments")
         self._frame, env = Frame(data._meta), environment(eval_env)
         left, factors = Factor(self._parts.outcome, self._frame, env), self._parts.factors(self._frame, env)
         effects = self._frame.terms(split_columns(absorb or []), self._parts.effects)

@@ -17,7 +17,7 @@ from .._data.frame import Frame
 from .._data.labels import Labels
 from .._data.size import MAX_DESIGN_SIZE, DesignSize, check_limit
 from .._data.specification import Specification
-from .._data.variables import Variables, threads_for
+from .._data.variables import Instruments, Variables, threads_for
 from .._solver.regressors import SPARSE_FROM, Column, SparseColumn
 from .._typing import Array
 from ..exceptions import DataError, DataWarning, FormulaError, FormulaWarning, HDFEError, counted, outside_level, warn
@@ -27,6 +27,7 @@ from ._encoder import FormulaEncoder, check_size, widest_codings
 from ._factors import Coding, Evaluated, Factor, missing_rows
 from ._indicators import Choice
 from ._input import Input
+from ._instruments import check_exogenous, stage_encoders
 from ._lags import LagReader
 from ._parse import Parts, split
 from ._products import Value, is_sparse
@@ -100,7 +101,7 @@ def _columns(encoder: FormulaEncoder, values: Mapping[str, Value], variables: Va
     """Build the regressors, and stop as soon as their nonzeros pass the limit."""
     size = planned_size(encoder, values, len(variables.frame), variables.effect_sizes(), limit)
     columns, widths = [], {term: len(span) for term, span in encoder.spans.items()}
-    for column in encoder.assemble(values, size.rows, range(size.columns)):
+    for column in encoder.assemble({code: values[code] for code in encoder.factors}, size.rows, range(size.columns)):
         if isinstance(column, SparseColumn):
             size = replace(size, nonzeros=size.nonzeros + len(column.rows))
             check_size(size, widths, limit)
@@ -189,7 +190,10 @@ def _read_factors(
     if (left.code,) in parts.terms(False):
         warn(f"The outcome {left.code!r} is among the regressors too. Leave it out there.", FormulaWarning)
     slopes = [(code, f.request.variable_code) for code, f in factors.items() if f.request and f.request.variable]
-    announce(_lost_rows(variables, evaluated, [*parts.terms(False), *slopes]), DataWarning)
+    announce(
+        _lost_rows(variables, evaluated, [*parts.terms(False), *parts.reduced_form().terms(False), *slopes]),
+        DataWarning,
+    )
     variables.y = one_column(left, fixed[left.code])
     if offsets:
         variables.spec.extras["offset"] = " + ".join(factor.code for factor in offsets)
@@ -255,14 +259,23 @@ def from_formula(
     )
     constant = any(term.intercept for term in spec.terms)
     terms = parts.terms(constant)
-    spec.encoder = encoder = encoder_for(terms, constant, factors, codings, len(frame), max_design_size, drop_cols)
-    spec.names, encoder.offsets, encoder.lags = encoder.names, offsets, reader.lags
+    encoder = coded = encoder_for(terms, constant, factors, codings, len(frame), max_design_size, drop_cols)
+    encoder.offsets, encoder.lags = offsets, reader.lags
     numbers = {code: factor for code, factor in factors.items() if factor.levels is None}
-    spec.rounding = encoder.rounding({code: f.rounding(frame) + reader.rounding(f) for code, f in numbers.items()})
+    rounding = {code: f.rounding(frame) + reader.rounding(f) for code, f in numbers.items()}
+    if parts.endogenous:
+        check_exogenous(parts, left, factors)
+        reduced = parts.reduced_form().terms(constant), constant, factors, codings, len(frame), max_design_size, None
+        encoder, first, excluded = stage_encoders(parts, coded, encoder_for(*reduced))
+        count = sum(len(encoder.spans[term.name()]) for term in parts.endogenous)
+        columns = _columns(excluded, values, variables, max_design_size)
+        variables.instruments = Instruments(count, excluded.names, columns, excluded.rounding(rounding), first)
+    spec.encoder, spec.names, spec.rounding = encoder, encoder.names, encoder.rounding(rounding)
+    variables.check_first_stages(max_design_size)
     variables.x = _columns(encoder, values, variables, max_design_size)
     if not (variables.x or variables.codes):
         raise FormulaError(f"{formula!r} has neither regressors nor effects. Add one, or an intercept.")
-    announce(Design(encoder, terms, codings, values, variables.codes).review(parts.nested), FormulaWarning)
+    announce(Design(coded, terms, codings, values, variables.codes).review(parts.nested), FormulaWarning)
     thin = {f.inputs[0]: own for code, f in factors.items() if f.bare and isinstance(own := values[code], SparseColumn)}
     frame.detach((name for factor in factors.values() for name in factor.inputs), thin)
     return variables

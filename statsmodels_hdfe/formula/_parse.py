@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import patsy
 from patsy.infix_parser import ParseNode
@@ -23,11 +23,12 @@ _QUOTED = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]+)`""")
 _FACTOR = "PYTHON_EXPR"
 # The count of terms before patsy lists them is an upper bound, so it may pass the limit on columns by this much.
 _SLACK = 2
+_INSTRUMENTS = "Write 'y ~ x + [p ~ z] | effects | clusters' or 'y ~ x | effects | p ~ z | clusters'."
 
 
 @dataclass(frozen=True)
 class Parts:
-    """``outcome ~ regressors | effects | clusters``."""
+    """``outcome ~ regressors + [endogenous ~ instruments] | effects | clusters``."""
 
     outcome: patsy.EvalFactor
     regressors: list[patsy.Term]
@@ -37,14 +38,21 @@ class Parts:
     notes: Sequence[str] = ()
     #: The factors on both sides of each ``a / b``, which nests and does not divide.
     nested: Sequence[tuple[str, str]] = ()
+    #: The regressors that are instrumented, which are not among ``regressors``, and the excluded instruments.
+    endogenous: Sequence[patsy.Term] = ()
+    instruments: Sequence[patsy.Term] = ()
 
     def terms(self, constant: bool) -> list[tuple[str, ...]]:
         """The factors of each term. An absorbed constant counts, so that categories lose their first level."""
-        terms = [tuple(factor.name() for factor in term.factors) for term in self.regressors]
+        terms = [tuple(factor.name() for factor in term.factors) for term in (*self.regressors, *self.endogenous)]
         return [(), *terms] if constant and () not in terms else terms
 
+    def reduced_form(self) -> Parts:
+        """The parts with the instruments in place of the endogenous terms."""
+        return replace(self, regressors=[*self.regressors, *self.instruments], endogenous=(), instruments=())
+
     def factors(self, frame: Frame, env: patsy.EvalEnvironment) -> dict[str, Factor]:
-        """The regressors' factors by their text."""
+        """The regressors' factors, by their text."""
         distinct = {factor.name(): factor for term in self.regressors for factor in term.factors}
         return {code: Factor(factor, frame, env) for code, factor in distinct.items()}
 
@@ -121,30 +129,71 @@ def _idle_operator(node: ParseNode) -> str | None:
     return None
 
 
-def _cut(formula: str) -> list[str]:
-    """The text between the bars that lie outside brackets and quotes."""
-    parts, depth, quote, start = [], 0, "", 0
-    for place, char in enumerate(formula):
+def outside(text: str) -> Iterator[tuple[int, str]]:
+    """The places and characters outside quotes and brackets, with the outermost brackets themselves."""
+    depth, quote = 0, ""
+    for place, char in enumerate(text):
         if quote or char in "'\"`":
             quote = "" if char == quote else quote or char
-        else:
-            depth += (char in "([{") - (char in ")]}")
-        if char == "|" and not (depth or quote):
-            parts.append(formula[start:place])
-            start = place + 1
-    return [*parts, formula[start:]]
+            continue
+        depth -= char in ")]}"
+        if not depth:
+            yield place, char
+        depth += char in "([{"
 
 
-def split(formula: str, max_design_size: float = MAX_DESIGN_SIZE) -> Parts:
-    """Cut the formula at each ``|`` outside brackets and quotes, and parse the parts."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string such as 'y ~ x | a + b'; got {type(formula).__name__}.")
-    parts = _cut(formula)
-    if "~" in parts[0] and any(re.search(r"\w\s*~", _QUOTED.sub("_", part)) for part in parts[1:]):
-        raise FormulaError(f"{formula!r} has a second '~', as for instruments. Those are not estimated.")
-    if len(parts) > 3 or "~" not in parts[0]:
-        raise FormulaError(f"Cannot read {formula!r}. Write 'outcome ~ regressors | effects | clusters'.")
-    text = _QUOTED.sub(lambda found: f"Q({found[1]!r})" if found[1] else found[0], parts[0])
+def cut(text: str, sign: str = "|") -> list[str]:
+    """The text between the signs that lie outside brackets and quotes."""
+    places = [-1, *(place for place, char in outside(text) if char == sign), len(text)]
+    return [text[start + 1 : stop] for start, stop in itertools.pairwise(places)]
+
+
+def _sides(text: str) -> tuple[str, str] | None:
+    """Both sides of ``endogenous ~ instruments``, or None if the text is something else, such as a negation."""
+    left, *right = cut(text, "~")
+    return (left, "~".join(right)) if right and re.search(r"""[\w)\]'"`]\s*$""", left) else None
+
+
+def _bracketed(text: str) -> Iterator[tuple[int, int, tuple[str, str]]]:
+    """Where each outermost bracket with two sides in it starts and stops, and those sides."""
+    marks = [place for place, char in outside(text) if char in "([)]"]
+    for start, stop in zip(marks[::2], marks[1::2]):
+        is_call = text[start] == "(" and text[:start][-1:].isalnum()
+        if not is_call and (sides := _sides(text[start + 1 : stop])):
+            yield start, stop + 1, sides
+
+
+def _take_instruments(formula: str) -> tuple[list[str], tuple[str, str] | None]:
+    """The parts of the formula without its instruments, and the text of the endogenous terms and the instruments."""
+    main, *others = cut(formula)
+    found = []
+    for start, stop, sides in reversed(list(_bracketed(main))):
+        before, after = main[:start].rstrip(), main[stop:].lstrip()
+        if main[start] != "[" or not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
+            raise FormulaError(f"{main[start:stop]!r} must be a term of its own, in square brackets. {_INSTRUMENTS}")
+        main = f"{before[:-1]} {after}" if before.endswith("+") else f"{before} 1 {after}"
+        found.append(sides)
+    for place, part in reversed(list(enumerate(others))):
+        whole = [sides for start, stop, sides in _bracketed(part) if part[start:stop] == part.strip()]
+        if not (own := whole[0] if whole else _sides(part)):
+            continue
+        if place > 1:
+            raise FormulaError(f"The instruments stand before the clusters in a formula. {_INSTRUMENTS}")
+        if not place and len(others) > 1:
+            raise FormulaError(
+                f"{others[1].strip()!r} after the instruments could be effects or clusters. {_INSTRUMENTS} "
+                "Write 0 for no effects."
+            )
+        del others[place]
+        found.append(own)
+    if len(found) > 1:
+        raise FormulaError(f"{formula!r} has instruments twice. List all together, as in [p + q ~ z1 + z2].")
+    return [main, *others], found[0] if found else None
+
+
+def _read(text: str, max_design_size: float) -> tuple[patsy.ModelDesc, ParseNode]:
+    """patsy's terms of ``left ~ right``, and the tree that they come from."""
+    text = _QUOTED.sub(lambda found: f"Q({found[1]!r})" if found[1] else found[0], text)
     try:
         tree = _shallow(parse_formula(text + "1" * text.rstrip().endswith("~")))
         count = _most_terms(tree)
@@ -160,15 +209,42 @@ def split(formula: str, max_design_size: float = MAX_DESIGN_SIZE) -> Parts:
             f"The formula makes up to {count - 1:,} terms. Join regressors by + and not by *, limit the order of "
             "interactions as in (a + b + c)**2, or raise max_design_size."
         )
+    return main, tree
+
+
+def _with_instruments(parts: Parts, sides: tuple[str, str], max_design_size: float) -> tuple[Parts, list[ParseNode]]:
+    """The parts with the endogenous terms and the instruments of this text, and the trees of both."""
+    (left, left_tree), (right, right_tree) = (_read(f"~ {' + '.join(cut(s))}", max_design_size) for s in sides)
+    if patsy.INTERCEPT not in left.rhs_termlist or patsy.INTERCEPT not in right.rhs_termlist:
+        raise FormulaError("Remove the intercept among the exogenous regressors, as in 'y ~ 0 + x + [p ~ z]'.")
+    endogenous, instruments = ([term for term in side.rhs_termlist if term.factors] for side in (left, right))
+    if not endogenous:
+        raise FormulaError(f"{sides[0].strip()!r} names no endogenous regressor. {_INSTRUMENTS}")
+    if not instruments:
+        raise FormulaError(f"{sides[0].strip()!r} has no instruments. {_INSTRUMENTS}")
+    for code in (factor.name() for term in (*endogenous, *instruments) for factor in term.factors):
+        if code.startswith("offset("):
+            raise FormulaError(f"{code!r} has no slope to instrument. Put it among the exogenous regressors.")
+    return replace(parts, endogenous=endogenous, instruments=instruments), [left_tree, right_tree]
+
+
+def split(formula: str, max_design_size: float = MAX_DESIGN_SIZE) -> Parts:
+    """Cut the formula at each ``|`` outside brackets and quotes, and parse the parts."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string such as 'y ~ x | a + b'; got {type(formula).__name__}.")
+    texts, sides = _take_instruments(formula)
+    if len(texts) > 3 or "~" not in texts[0]:
+        raise FormulaError(f"Cannot read {formula!r}. Write 'outcome ~ regressors | effects | clusters'.")
+    main, tree = _read(texts[0], max_design_size)
     if len(main.lhs_termlist) != 1 or len(main.lhs_termlist[0].factors) != 1:
         raise FormulaError(f"{formula!r} must have exactly one outcome before '~'. Arithmetic goes inside I(...).")
-    effects = parse(parts[1]) if len(parts) > 1 and (parts[1].strip() or len(parts) == 2) else []
-    slashes = [[_code(arg) for arg in node.args] for node in _walk(tree) if node.type == "/"]
-    return Parts(
-        main.lhs_termlist[0].factors[0],
-        main.rhs_termlist,
-        effects,
-        parse(parts[2]) if parts[2:] else [],
-        notes=[note for note in map(_idle_operator, _walk(tree)) if note],
+    effects = parse(texts[1]) if len(texts) > 1 and (texts[1].strip() or len(texts) == 2 and not sides) else []
+    parts = Parts(main.lhs_termlist[0].factors[0], main.rhs_termlist, effects, parse(texts[2]) if texts[2:] else [])
+    parts, trees = _with_instruments(parts, sides, max_design_size) if sides else (parts, [])
+    nodes = [node for own in (tree, *trees) for node in _walk(own)]
+    slashes = [[_code(arg) for arg in node.args] for node in nodes if node.type == "/"]
+    return replace(
+        parts,
+        notes=[note for note in map(_idle_operator, nodes) if note],
         nested=[(left, right) for left, right in slashes if left and right],
     )

@@ -12,6 +12,7 @@ from .._data.frame import Frame
 from ..exceptions import FormulaError
 from ._factors import Factor
 from ._indicators import read_request
+from ._instruments import check_named_once
 from ._lags import spread
 from ._parse import Parts
 
@@ -54,8 +55,12 @@ def read_terms(
             f"outcome sw({outcome}, {more[0]})."
         )
     left, factors = factor(outcome, outcome), {}
-    parts = replace(parts, regressors=_spread_terms(parts.regressors, env))
-    for code in dict.fromkeys(own.name() for term in parts.regressors for own in term.factors):
+    regressors, endogenous, instruments = (
+        _spread_terms(terms, env) for terms in (parts.regressors, parts.endogenous, parts.instruments)
+    )
+    parts = replace(parts, regressors=regressors, endogenous=endogenous, instruments=instruments)
+    check_named_once(parts)
+    for code in dict.fromkeys(own.name() for term in (*regressors, *endogenous, *instruments) for own in term.factors):
         request = read_request(code, frame, env)
         factors[code] = factor(code, code) if request is None else factor(code, request.factor, categorical=True)
         factors[code].request = request

@@ -75,6 +75,7 @@ def poisson(
         ``"y ~ x | a + b:c | cluster"``: a patsy formula, then the absorbed effects, then default clusters.
         ``a:b`` is an effect for each combination, and ``a[t]`` adds a slope on ``t`` for each level. Among the
         regressors, ``i(f, x, ref=)`` makes a column for each level of ``f``, and ``l(x, 2)`` is a lag.
+        ``"y ~ x + [p ~ z] | a"`` or ``"y ~ x | a | p ~ z"`` instruments ``p`` by ``z``, through a control function.
     data : DataFrame
         A pandas or polars frame, or a dict of columns. Rows with missing values are dropped.
     subset : array_like, optional
@@ -159,7 +160,8 @@ def ols(
     Parameters
     ----------
     formula, data, subset, drop_cols, **kwargs
-        As for :func:`poisson`, without ``exposure`` and ``separation``.
+        As for :func:`poisson`, without ``exposure`` and ``separation``. With instruments, as in
+        ``"y ~ x + [p ~ z] | a"``, the fit is two-stage least squares.
 
     Returns
     -------

@@ -12,6 +12,9 @@ from . import _format1
 from ._objects import KINDS, Kind
 from ._records import Plain
 
+# Begins the class of a model with instruments, so that a release without them refuses the file and does not misread it.
+_INSTRUMENTED = "Instrumented"
+
 
 def _kind_of(saved: object) -> tuple[str, Kind]:
     """The nearest of this package's classes among an object's bases."""
@@ -43,6 +46,8 @@ def to_plain(saved: object) -> Plain:
     """The plain data of an object."""
     name, kind = _kind_of(saved)
     plain = {"format_version": FORMAT, "class": name, **kind.write(saved)}
+    if plain.get("first_stages"):
+        plain["class"] = _INSTRUMENTED + name
     attributes = _users_attributes(saved, build(plain))
     if type(saved) is not kind.cls:
         plain["subclass"] = type(saved)
@@ -52,9 +57,10 @@ def to_plain(saved: object) -> Plain:
 def build(plain: Mapping[str, Any]) -> object:
     """A new object from its plain data."""
     _check_version(plain["format_version"])
-    if plain["class"] not in KINDS:
+    name = plain["class"].removeprefix(_INSTRUMENTED)
+    if name not in KINDS:
         raise HDFEError(f"The file holds a {plain['class']}, which this release lacks. Upgrade statsmodels_hdfe.")
-    kind = KINDS[plain["class"]]
+    kind = KINDS[name]
     if kind.make is not None:
         return kind.make(plain)
     # The base's constructor runs on the new object, because a subclass's may want arguments that no file has.

@@ -18,6 +18,8 @@ from .._data.frame import Frame
 from .._data.specification import Specification
 from .._estimation.estimator import Dispersion, Estimator, Run
 from .._estimation.families import loss_of, own_family
+from .._estimation.first_stage import FirstStages
+from .._estimation.instrumented import Instrumented, first_stages_of
 from .._estimation.problem import Problem
 from .._estimation.record import Coefficients, Correction, Fit, Memo
 from .._estimation.sample import Rows, Sample
@@ -166,7 +168,18 @@ def write_problem(problem: Problem) -> Plain:
         "drop_singletons": estimator.drop_singletons,
         "demeaning": asdict(estimator.demeaning),
         "sample": _write_sample(problem.sample),
+        "first_stages": optional(_write_first_stages, first_stages_of(problem)),
     }
+
+
+def _write_first_stages(first: FirstStages) -> Plain:
+    fits = [{"model": write_problem(fit.problem), "fit": write_fit(fit)} for fit in first.fits]
+    return {"fits": fits, "instruments": first.instruments}
+
+
+def _read_first_stages(plain: Read) -> FirstStages:
+    fits = tuple(read_fit(own["fit"], read_problem(own["model"])) for own in plain["fits"])
+    return FirstStages(fits, plain["instruments"])
 
 
 def read_problem(plain: Read) -> Problem:
@@ -180,7 +193,8 @@ def read_problem(plain: Read) -> Problem:
         Demeaning(**plain["demeaning"]),
         None if plain["dispersion"] is None else Dispersion(**plain["dispersion"]),
     )
-    return Problem(estimator, _read_sample(plain["sample"]))
+    sample, first = _read_sample(plain["sample"]), optional(_read_first_stages, plain.get("first_stages"))
+    return Problem(estimator, sample) if first is None else Instrumented(estimator, sample, first=first)
 
 
 def _write_coef(fit: Fit) -> dict[tuple[int, int], Array]:
@@ -276,6 +290,8 @@ def write_inference(inference: Inference) -> Plain:
         "ways": [_attributes(way, _WAY) for way in request.ways],
         "columns": dict(request.columns),
         "margins": optional(write_estimates, inference.margins),
+        "diagnostics": inference.diagnostics,
+        "first_stages": [write_inference(own) for own in inference.first_stages],
     }
 
 
@@ -284,4 +300,5 @@ def read_inference(plain: Read) -> Inference:
     ways = tuple(Way(**_arguments(way, _WAY)) for way in plain["ways"])
     request = restore_request(plain["cov_type"], plain["cov_kwds"], plain["small_sample"], ways, plain["columns"])
     margins = optional(read_estimates, plain["margins"])
-    return Inference(request, plain["covariance"], plain["clusters"], plain["use_t"], margins)
+    instruments = plain.get("diagnostics"), tuple(map(read_inference, plain.get("first_stages", ())))
+    return Inference(request, plain["covariance"], plain["clusters"], plain["use_t"], margins, *instruments)

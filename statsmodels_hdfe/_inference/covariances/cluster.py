@@ -63,10 +63,11 @@ class Cluster(Grouped):
         options, ways = self.options, self.ways
         intersections = [chosen for size in range(len(ways)) for chosen in itertools.combinations(ways, size + 1)]
         sums = scores.by_cluster(intersections)
-        clusters = {way.name: found.count for way, found in zip(ways, sums)}
+        clusters = scores.clusters or {way.name: found.count for way, found in zip(ways, sums)}
         require_clusters(clusters)
         if options.small_sample == "statsmodels":
-            factors = [options.cluster_factor(found.count, counts) for found in sums]
+            sizes = [*(clusters[way.name] for way in ways), *(found.count for found in sums[len(ways) :])]
+            factors = [options.cluster_factor(size, counts) for size in sizes]
         else:
             factors = [options.cluster_factor(min(clusters.values()), counts, self._nested(scores, counts))] * len(sums)
         signs = [(-1) ** (len(chosen) + 1) for chosen in intersections]

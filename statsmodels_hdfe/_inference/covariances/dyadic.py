@@ -53,6 +53,7 @@ class Dyadic(Grouped):
         a, b = np.divmod(cells, size)
         pairs = values[:, a != b]
         entities, sums = sum_by(np.r_[a, b[a != b]], size, np.hstack([values, pairs]))
-        clusters = {" and ".join(way.name for way in self.ways): len(entities)}
+        clusters = scores.clusters or {" and ".join(way.name for way in self.ways): len(entities)}
         require_clusters(clusters, _LEAST_ENTITIES)
-        return Meat((sums @ sums.T - pairs @ pairs.T) * self.options.cluster_factor(len(entities), counts), clusters)
+        factor = self.options.cluster_factor(min(clusters.values()), counts)
+        return Meat((sums @ sums.T - pairs @ pairs.T) * factor, clusters)

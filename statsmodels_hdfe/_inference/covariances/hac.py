@@ -178,6 +178,7 @@ class HAC(CovarianceRequest):
         clusters = {}
         if self.options.name != "HAC":
             clusters = {self.ways[0].name: len(np.unique(unit))} if self.ways else {"time": len(cells)}
+            clusters = scores.clusters or clusters
             require_clusters(clusters)
         return Meat(matrix * self._factor(counts, min(clusters.values(), default=len(cells))), clusters)
 

@@ -36,6 +36,7 @@ class Jackknife(Grouped):
 
     KEYWORDS = {"jackknife": ("use_t", "scaling_factor", "groups", "center", "refit", *DEGREES)}
     SUITS_FEW_CLUSTERS = True
+    SUITS_INSTRUMENTS = False
 
     center: Center = "estimate"
     refit: bool = False

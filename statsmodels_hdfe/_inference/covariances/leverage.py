@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from ..._estimation.record import Fit
 from ..._estimation.sample import Counts
 from ..._kernels.vectors import reciprocal
+from ..._typing import Array
 from ..meat import Meat
 from ..options import SANDWICH
 from ..request import CovarianceRequest
@@ -29,8 +30,11 @@ class Leverage(CovarianceRequest):
     def meat(self, scores: Scores, counts: Counts) -> Meat:
         return Meat(scores.by_row())
 
+    def inflation(self, fit: Fit, leverages: Array) -> Array:
+        """What the score of each of the fit's rows is multiplied by."""
+        freq, power = fit.sample.rows.source.freq, 0.5 if self.options.name == "HC2" else 1.0
+        return reciprocal(1 - leverages / (1.0 if freq is None else freq), _FULL_LEVERAGE) ** power
+
     def variance(self, fit: Fit) -> Variance:
-        variance, freq = super().variance(fit), fit.sample.rows.source.freq
-        each = leverage(variance.solution) / (1.0 if freq is None else freq)
-        power = 0.5 if self.options.name == "HC2" else 1.0
-        return replace(variance, inflation=reciprocal(1 - each, _FULL_LEVERAGE) ** power)
+        variance = super().variance(fit)
+        return replace(variance, inflation=self.inflation(fit, leverage(variance.solution)))
