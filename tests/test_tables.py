@@ -36,6 +36,7 @@ def names(*args, **keywords):
         ({"drop": "C(g)", "order": ["dum", "x1"]}, ["dummy", "x10", "x1", "log(x2)"]),
         ({"drop": "C(g)", "order": ["x1", "log", "x10"]}, ["x1", "log(x2)", "x10", "dummy"]),
         ({"regressor_order": ["dummy", "x1"], "drop_omitted": True, "drop": "dummy"}, ["x1"]),
+        ({"keep": "[T.west]"}, ["C(g)[T.west]", "x1:C(g)[T.west]"]),
         ({"keep": []}, []),
     ],
 )

@@ -20,29 +20,33 @@ _CATEGORY = re.compile(r"(?:C|factor)\((\w+)\s*[,)].*")
 
 def as_texts(option: str, texts: str | Iterable[str] | None) -> list[str]:
     """An argument that takes one text or several."""
-    found = (
-        [] if texts is None else list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
-    )
+    if texts is None:
+        return []
+    found = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
     if not all(isinstance(text, str) for text in found):
         raise HDFEError(f"{option} must be text or a list of texts; got {texts!r}.")
     return found
 
 
-def _contains(name: Name, pattern: str) -> bool:
-    """Plain text counts too, since a name such as "log(x)" does not match itself as a regular expression."""
-    if pattern in str(name):
-        return True
+def _matches(pattern: str, names: Sequence[Name]) -> list[Name]:
+    """The names that contain the pattern as plain text or, if none does, as a regular expression.
+
+    As regular expressions, "log(x)" would not match itself, and "[2005]" would match any name with one of its digits.
+    """
+    if plain := [name for name in names if pattern in str(name)]:
+        return plain
     try:
-        return "[[" not in pattern and re.search(pattern, str(name)) is not None  # Python warns of nested sets.
+        # Python warns of "[[", which may come to mean a nested set.
+        return [] if "[[" in pattern else [name for name in names if re.search(pattern, str(name))]
     except re.error:
-        return False
+        return []
 
 
 def matching(option: str, patterns: Patterns | None, names: Sequence[Name]) -> dict[Name, int]:
     """For each name that matches, the position of the pattern that equals it, or else of the first that matches."""
     texts, found = as_texts(option, patterns), dict[Name, int]()
     for position, pattern in enumerate(texts):
-        matches = [name for name in names if _contains(name, pattern)]
+        matches = _matches(pattern, names)
         if not matches:
             raise HDFEError(f"{option} has {pattern!r}, which matches no coefficient's name.{suggest(pattern, names)}")
         found |= {name: position for name in matches if name not in found or str(name) == pattern}

@@ -201,7 +201,8 @@ def summary_col(
         The entries of those rows.
     keep, drop, order : str or sequence of str, optional
         Patterns of the coefficients to show, to hide, and to put first. A name matches if it contains the pattern, as
-        plain text or as a regular expression. Patterns see names and not labels. One that matches nothing is an error.
+        plain text or, if no name does, as a regular expression. Patterns see names and not labels. One that matches
+        nothing is an error.
     labels : mapping, optional
         Labels by name, for coefficients, outcomes, effects, clusters and the keys of ``fit_stats``. A variable's label
         also serves its levels and interactions. Coefficients of different models that get one label share a row.
