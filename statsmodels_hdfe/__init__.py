@@ -35,6 +35,7 @@ from .exceptions import (
     UndecidedSeparationWarning,
     WeakInstrumentWarning,
 )
+from .formula._many import ManyResults
 from .settings import Demeaning, FitControl, Separation
 
 __version__ = "0.1.0"
@@ -57,6 +58,7 @@ __all__ = [
     "HDFEResults",
     "HDFEWarning",
     "KeywordError",
+    "ManyResults",
     "Margins",
     "NegativeBinomialHDFE",
     "NegativeBinomialHDFEResults",

@@ -53,10 +53,18 @@ def test_labels(fits):
     assert shared.loc["Other"].tolist() == [f"{fits[0].params.x10:.4f}", f"{fits[1].params.dummy:.4f}"]
 
 
+@helpers.drops
+def test_a_varying_slope_is_not_labelled_as_a_level(data):
+    table = hdfe.summary_col(fit(data, "y ~ x1 | a:d[x2]"), labels={"a": "Firm", "x2": "Size"})
+    assert list(table.tables[0].index[2:4]) == ["Firm × d FE", "Firm × d[Size] FE"]
+
+
 def test_a_dict_names_the_columns_and_a_row_for_one_class_leaves_the_others(fits, data):
     models = {"Counts": fits[0], "Linear": smh.ols(FORMULA, data).fit()}
     frame = hdfe.summary_col(models, info_dict={"OLSHDFE": {"N": lambda results: "all"}}).tables[0]
     assert frame.loc["N"].to_dict() == {"Counts": "600", "Linear": "all"}
+    assert hdfe.effect_rows(models) == {"a FE": ["Yes", "Yes"], "b FE": ["", "Yes"]}
+    assert names(iter(models.values()), regressor_order="x2", drop_omitted=True) == ["x2"]
 
 
 def test_stars_and_what_stands_below(data):

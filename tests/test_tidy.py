@@ -90,6 +90,7 @@ def test_a_lost_error_spoils_only_what_depends_on_it(data):
     [
         ("x1 + x2", "Pass a function"),
         (lambda b: b["x11"], "Did you mean 'x1'"),
+        (lambda b: b.x11, "Did you mean 'x1'"),
         (lambda b: b["I(2 * x1)"], "omitted as collinear"),
         (lambda b: b[["x1", "I(2 * x1)"]].sum(), "omitted as collinear"),
         (lambda b: b.filter(like="x3").sum(), "does not change with any slope"),

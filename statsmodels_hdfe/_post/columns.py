@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -44,9 +44,8 @@ def is_margins(item: object) -> bool:
 
 def as_columns(results: Columns) -> list[Column]:
     """One result or several, as a list."""
-    if isinstance(results, Mapping):
-        results = list(results.values())
-    items = list(results) if isinstance(results, Sequence) else [results]
+    several = results.values() if isinstance(results, Mapping) else results
+    items: list[Any] = list(several) if isinstance(several, Iterable) else [several]
     if not items:
         raise HDFEError("Pass at least one result.")
     for item in items:
@@ -93,9 +92,8 @@ def absorbed_names(item: Column) -> list[str]:
     return [name for term in record.sample.spec.terms for name in term.columns] if record else []
 
 
-def headers(results: Columns, model_names: Sequence[str], labels: Labels) -> list[str]:
+def headers(results: Columns, items: Sequence[Column], model_names: Sequence[str], labels: Labels) -> list[str]:
     """A distinct name for each column: the one given, its key in a dict or its name in fit_many, or its outcome."""
-    items = as_columns(results)
     names = [model_names] if isinstance(model_names, str) else [str(name) for name in model_names]
     if len(names) not in (0, len(items)):
         raise HDFEError(f"model_names must name each of the {len(items)} results, or none; got {len(names)}.")

@@ -118,6 +118,12 @@ class Labels:
         labelled = [self._factor(factor) for factor in factors]
         return name if labelled == factors else " × ".join(labelled)
 
+    def effect(self, name: Name) -> str:
+        """The label of an absorbed effect. There "a[t]" is a slope on t for each level of a, and no level."""
+        if name not in self.given and (found := re.fullmatch(r"(.+)\[(.+)\]", str(name))):
+            return f"{self(found[1])}[{self(found[2])}]"
+        return self(name)
+
     def require_use(self, names: Iterable[Name]) -> None:
         """One dict may serve a whole paper, so spare keys are allowed. One that labels nothing is a mistake."""
         if self.given and not self.used:

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from numbers import Real
@@ -136,6 +136,10 @@ def _apart(labels: Mapping[Name, Name], available: Collection[Name]) -> dict[Nam
 def _choose(items: Sequence[Column], frames: Sequence[pd.DataFrame], names: Names) -> list[_Points]:
     """What to draw of each fit. A coefficient may be missing from some fits, but not from all."""
     known = dict.fromkeys(name for frame in frames for name in frame.index)
+    if not isinstance(names, Iterable | None):
+        raise HDFEError(
+            f"names must be text, a list or a dict; got {type(names).__name__}. Pass several fits as a list."
+        )
     if names is None:
         terms = [list(_indicators(item).values()) for item in items]
         if all(len(own) == 1 and own[0].factor == terms[0][0].factor for own in terms):
@@ -234,7 +238,7 @@ def plot_coefficients(
     check_fraction("alpha", alpha)
     check_flag("eform", eform)
     items = as_columns(results)
-    legend = headers(results, model_names, Labels({}))
+    legend = headers(results, items, model_names, Labels({}))
     frames = [estimates(item, alpha)[["estimate", "conf_low", "conf_high"]] for item in items]
     points = _choose(items, frames, names)
     if reference is not None:

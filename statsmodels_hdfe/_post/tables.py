@@ -30,13 +30,16 @@ _ALPHA = 0.05
 
 
 def effect_rows(
-    results: Sequence[Column], labels: Mapping[str, str] | None = None, present: str = "Yes", absent: str = ""
+    results: Sequence[Column] | Mapping[str, Column],
+    labels: Mapping[str, str] | None = None,
+    present: str = "Yes",
+    absent: str = "",
 ) -> dict[str, list[str]]:
     """A row for each absorbed effect, for tables such as stargazer's ``add_line``.
 
     Parameters
     ----------
-    results : sequence
+    results : sequence or dict
         Fits, or their marginal effects.
     labels : mapping, optional
         Labels for the effects, by name. The default is the name followed by "FE".
@@ -58,7 +61,9 @@ def effect_rows(
     >>> hdfe.effect_rows(fits)
     {'firm FE': ['Yes', 'Yes'], 'year FE': ['', 'Yes']}
     """
-    return _effect_rows(list(results), labels or {}, Labels({}), present, absent)
+    return _effect_rows(
+        list(results.values() if isinstance(results, Mapping) else results), labels or {}, Labels({}), present, absent
+    )
 
 
 def _effect_rows(
@@ -68,7 +73,7 @@ def _effect_rows(
     names = dict.fromkeys(name for effects in absorbed for name in effects)
     for name in set(titles) - set(names):
         raise HDFEError(f"No model absorbs {name!r}.{suggest(name, names)}")
-    rows = [[titles.get(name, f"{labels(name)} FE") for name in effects] for effects in absorbed]
+    rows = [[titles.get(name, f"{labels.effect(name)} FE") for name in effects] for effects in absorbed]
     return {title: [present if title in own else absent for own in rows] for row in rows for title in row}
 
 
@@ -106,6 +111,7 @@ def _shown(
     drop_omitted: bool,
 ) -> list[Name]:
     """The coefficients to show: by pattern, and by statsmodels' arguments, which take whole names."""
+    regressor_order = [regressor_order] if isinstance(regressor_order, str) else regressor_order
     if drop_omitted and not len(regressor_order):
         raise HDFEError("drop_omitted would have no effect without regressor_order.")
     if order is not None and len(regressor_order):
@@ -264,7 +270,7 @@ def summary_col(
         list(_effect_rows(items, effect_labels or {}, label, fe_present, fe_absent).items()),
         _with_info(foot, items, info_dict or {}),
     ]
-    rows, columns = [row for section in sections for row in section], headers(results, model_names, label)
+    rows, columns = [row for section in sections for row in section], headers(results, items, model_names, label)
     label.require_use(names)
 
     table = Summary2()

@@ -47,16 +47,37 @@ def tidy_frame(
     return pd.DataFrame(values, pd.Index(list(names), name="term", tupleize_cols=False), COLUMNS)
 
 
-def _evaluate(function: Combination, slopes: pd.Series) -> pd.Series:
-    """The function's values by name. One without a name is "nlcom", and several are numbered."""
+def _evaluate(function: Combination, slopes: Array, names: pd.Index) -> tuple[Array, pd.Index | list[Name] | None]:
+    """The function's values, and their names if it gives any. It gets a copy of the slopes, which it may change."""
     with np.errstate(all="ignore"):
-        found = function(slopes.copy())
-    names = list(found.keys()) if isinstance(found, Mapping | pd.Series) else None
+        found = function(pd.Series(slopes, names, copy=True))
     values = np.asarray(list(found.values()) if isinstance(found, Mapping) else found)
     if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size:
         raise HDFEError(f"function must return a number, or a list, dict or Series of numbers; got {found!r}.")
-    names = names or (list(range(len(values))) if values.ndim else ["nlcom"])
-    return pd.Series(np.atleast_1d(values), pd.Index(names, tupleize_cols=False), dtype=float)
+    own = found.index if isinstance(found, pd.Series) else list(found) if isinstance(found, Mapping) else None
+    return values.astype(float), own
+
+
+def _at_estimates(function: Combination, slopes: pd.Series, omitted: Mapping[Name, str]) -> pd.Series:
+    """The function's values by name. One without a name is "nlcom", and several are numbered."""
+    if not callable(function):
+        raise HDFEError(f"Pass a function of the slopes, such as lambda b: np.exp(b['x']) - 1; got {function!r}.")
+    try:
+        values, names = _evaluate(function, slopes.to_numpy(), slopes.index)
+    except (KeyError, AttributeError) as error:
+        if isinstance(error, AttributeError) and not isinstance(error.obj, pd.Series):
+            raise
+        name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
+        # For a list of names, pandas quotes the missing ones in a sentence.
+        for lost in (lost for lost in omitted if lost == name or repr(lost) in str(name)):
+            raise HDFEError(f"function reads {lost!r}, which was omitted as {omitted[lost]}.") from error
+        raise HDFEError(f"function reads what is not a slope: {name}.{suggest(name, slopes.index)}") from error
+    if names is None:
+        names = list(range(len(values))) if values.ndim else ["nlcom"]
+    found = pd.Series(np.atleast_1d(values), pd.Index(list(names), tupleize_cols=False))
+    if not np.isfinite(found).all():
+        raise HDFEError(f"function is not finite at the estimates: {found[~np.isfinite(found)].to_dict()}.")
+    return found
 
 
 def _derivatives(function: Combination, slopes: pd.Series, centre: Array, j: int, step: float) -> Array:
@@ -64,10 +85,10 @@ def _derivatives(function: Combination, slopes: pd.Series, centre: Array, j: int
 
     @cache
     def change(move: float) -> Array:
-        moved = slopes.copy()
-        moved.iloc[j] += move
+        moved = slopes.to_numpy(copy=True)
+        moved[j] += move
         try:
-            return _evaluate(function, moved).to_numpy() - centre
+            return _evaluate(function, moved, slopes.index)[0] - centre
         except (ArithmeticError, ValueError):  # The step left the function's domain.
             return np.full(len(centre), np.nan)
 
@@ -87,19 +108,7 @@ def delta_method(
     function: Combination, slopes: pd.Series, covariance: Array, omitted: Mapping[Name, str]
 ) -> tuple[pd.Series, Array]:
     """The values g(b), and their errors: the roots of the diagonal of G V G', for the Jacobian G of g at b."""
-    if not callable(function):
-        raise HDFEError(f"Pass a function of the slopes, such as lambda b: np.exp(b['x']) - 1; got {function!r}.")
-    try:
-        values = _evaluate(function, slopes)
-    except KeyError as error:
-        name = error.args[0] if error.args else None
-        # For a list of names, pandas quotes the missing ones in a sentence.
-        for lost in (lost for lost in omitted if lost == name or repr(lost) in str(name)):
-            raise HDFEError(f"function reads {lost!r}, which was omitted as {omitted[lost]}.") from error
-        raise HDFEError(f"function reads what is not a slope: {name}.{suggest(name, slopes.index)}") from error
-    if not np.isfinite(values).all():
-        raise HDFEError(f"function is not finite at the estimates: {values[~np.isfinite(values)].to_dict()}.")
-
+    values = _at_estimates(function, slopes, omitted)
     errors = np.sqrt(np.diag(covariance))
     steps = np.fmax(_STEP_IN_ERRORS * errors, _LEAST_STEP * np.abs(slopes.to_numpy()))
     jacobian = np.zeros((len(values), len(slopes)))
