@@ -1,6 +1,6 @@
 """Poisson and other generalised linear models with absorbed high-dimensional fixed effects, for statsmodels."""
 
-from . import datasets, exceptions, saving
+from . import datasets, did, exceptions, saving
 from ._groups.covariance import robust_covariance
 from ._groups.model import GroupLikelihoodModel
 from ._groups.results import GroupLikelihoodResults
@@ -78,6 +78,7 @@ __all__ = [
     "WildBootstrap",
     "datasets",
     "demean",
+    "did",
     "effect_rows",
     "exceptions",
     "find_separation",

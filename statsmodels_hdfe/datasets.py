@@ -58,7 +58,7 @@ def gravity(seed: int = 0) -> pd.DataFrame:
         ``border``                             1 for international flows, and 0 for domestic sales
         ``rta``                                1 if an agreement is in force
         ``rta_lag4`` to ``rta_lag12``          1 if it was 4, 8 and 12 years before, also before the first year
-        ``rta_cohort``                         The first year of the four-year grid under it, and 0 without one
+        ``rta_cohort``                         The year in which it starts, from 1974 on, and 0 without one
         ====================================== =================================================================
 
     References

@@ -68,6 +68,15 @@ def test_margins_are_drawn_though_they_lack_the_indicators_columns(data):
     close(points(figure)[1], margins.margeff)
 
 
+def test_effects_by_event_time_stand_beside_an_event_study():
+    panel = hdfe.datasets.staggered()
+    effects = hdfe.did.etwfe("y ~ x | unit + year", panel, "cohort", "year").fit().treatment_effects("event", "link")
+    pooled = fit(panel.rename(columns={"since": "event"}), "y ~ x + i(event, ref=-1) | unit + year")
+    figure = hdfe.plot_coefficients({"Pooled": pooled, "By cohort": effects}, "event")
+    close(points(figure, 1), [np.arange(9) + 0.1, effects.margeff])
+    close(points(figure, 0)[0, -9:], np.arange(9) - 0.1)
+
+
 def test_each_model_has_its_own_reference(data):
     figure = hdfe.plot_coefficients([fit(data, "y ~ i(g, ref='south') | a"), fit(data, "y ~ i(g) + x1 | a")])
     assert ticks(figure) == ["north", "south", "west"]

@@ -54,6 +54,14 @@ def test_examples(example, capsys):
     assert re.search(r"\d\.\d{3}", printed) and "nan" not in printed and "False" not in printed
 
 
+def test_the_readme_lists_every_page_and_the_reference_every_name():
+    readme, reference = ((ROOT / path).read_text("utf-8") for path in ("README.md", "docs/api.rst"))
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md"}
+    assert {page for page in pages if f"(docs/{page})" not in readme} == set()
+    names = {*hdfe.__all__, *hdfe.did.__all__} - set(vars(hdfe.exceptions))
+    assert {name for name in names if not re.search(rf":: (\S+\.)?{name}\b", reference)} == set()
+
+
 LAYERS = [
     "_typing",
     "_progress",

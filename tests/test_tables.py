@@ -67,6 +67,17 @@ def test_a_dict_names_the_columns_and_a_row_for_one_class_leaves_the_others(fits
     assert names(iter(models.values()), regressor_order="x2", drop_omitted=True) == ["x2"]
 
 
+@pytest.mark.parametrize(
+    ("formula", "split", "expected"),
+    [
+        ("y ~ sw(x1, x2) | a", None, ["Visits (1)", "Visits (2)"]),
+        ("sw(y, count) ~ x1", "dummy", ["Visits, dummy=0", "count, dummy=0", "Visits, dummy=1", "count, dummy=1"]),
+    ],
+)
+def test_the_headers_of_fit_many_take_the_outcomes_label(data, formula, split, expected):
+    assert list(smh.fit_many(formula, data, split=split).summary(labels={"y": "Visits"}).tables[0]) == expected
+
+
 def test_stars_and_what_stands_below(data):
     results = [smh.ols("real ~ x1 + off | a | cl", data).fit(), explicit(data, "y ~ x1 + off")]
     p = results[0].pvalues.off

@@ -92,14 +92,23 @@ def absorbed_names(item: Column) -> list[str]:
     return [name for term in record.sample.spec.terms for name in term.columns] if record else []
 
 
+def _many_header(name: str, item: Column, labels: Labels) -> str:
+    """A name of fit_many, such as "y (2)" or "y, year=2006", with the label of its outcome."""
+    outcome = str(fit_of(item).model.endog_names)
+    if name not in labels.given and name.startswith((f"{outcome} (", f"{outcome}, ")):
+        return labels(outcome) + name.removeprefix(outcome)
+    return labels.whole(name)
+
+
 def headers(results: Columns, items: Sequence[Column], model_names: Sequence[str], labels: Labels) -> list[str]:
     """A distinct name for each column: the one given, its key in a dict or its name in fit_many, or its outcome."""
     names = [model_names] if isinstance(model_names, str) else [str(name) for name in model_names]
     if len(names) not in (0, len(items)):
         raise HDFEError(f"model_names must name each of the {len(items)} results, or none; got {len(names)}.")
-    if not names and isinstance(results, Mapping | Sequence):
-        own = results.keys() if isinstance(results, Mapping) else getattr(results, "names", ())
-        names = [labels.whole(name) for name in own]
+    if not names and isinstance(results, Mapping):
+        names = [labels.whole(name) for name in results]
+    elif not names and isinstance(results, Sequence):
+        names = [_many_header(name, item, labels) for name, item in zip(getattr(results, "names", ()), items)]
     names = names or [
         labels(str(fit_of(item).model.endog_names))
         + (f" {item.margeff_options['method']}" if isinstance(item, Margins) else "")

@@ -40,6 +40,8 @@ _PANEL_INCHES, _LABEL_INCHES, _WIDTHS = 4, 0.2, (6.4, 40)
 _BINS = (10, 60)
 # Fits stand this share of the gap between levels apart, and together take up at most the second share.
 _SHIFT, _SPREAD = 0.2, 0.7
+# A level in a coefficient's name, as in "C(g)[T.b]" or "event::2".
+_LEVEL = re.compile(r"\[(?:T\.)?([^\[\]]*)\]|::([^:]+)$")
 # Shapes tell the fits apart in black and white too.
 _MARKERS = "os^Dv<>"
 
@@ -114,7 +116,7 @@ def _containing(text: str, item: Column, available: Sequence[Name]) -> _Points:
         if chosen and set(chosen) <= set(term.columns.values()):
             return _along(term, chosen)
     # The levels of one categorical term are labelled by level, and placed by it if they are numbers.
-    found = [re.findall(r"\[(?:T\.)?([^\[\]]*)\]", str(name).rpartition(")")[2]) for name in chosen]
+    found = [["".join(level) for level in _LEVEL.findall(str(name).rpartition(")")[2])] for name in chosen]
     levels = [level for own in found for level in own]
     if any(len(own) != 1 for own in found) or len(set(levels)) < len(levels):
         return _Points({name: str(name) for name in chosen})
