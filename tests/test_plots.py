@@ -84,6 +84,10 @@ def test_each_model_has_its_own_reference(data):
     close(references(figure), [[[0.9, 0]], [[0.1, 0]]])
 
 
+def test_an_only_reference_is_marked_however_far_it_is(data):
+    assert references(fit(data, "y ~ i(c, ref=0, keep=[4, 5]) | a").plot_coefficients()) == [[[0, 0]]]
+
+
 def test_dates_are_placed_by_their_value(data):
     data["day"] = pd.Timestamp("1970-01-01") + pd.to_timedelta(data.d**2, "D")
     figure = fit(data, "y ~ i(day) | a").plot_coefficients()

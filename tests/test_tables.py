@@ -105,6 +105,22 @@ def test_fit_statistics(data):
     assert foot.iloc[:5, :2].to_numpy().tolist() == foot.iloc[:5, 2:].to_numpy().tolist()
     assert foot.loc["Pseudo R-squared"].tolist()[:2] == [f"{poisson.prsquared:.4f}", ""]
     assert foot.iloc[-1].tolist() == ["", f"{linear.rsquared_within:.4f}", "", ""]
+    items[3].remove_data()
+    with pytest.raises(hdfe.HDFEError, match="were removed"):
+        hdfe.summary_col(items, fit_stats="mean")
+
+
+def test_rows_for_instruments(data):
+    data["p"] = data.x1 + 2 * data.off + data.w + 0.1 * data.real
+    formula = "y ~ x2 + [p ~ x1 + off] | a | cl"
+    items = [smh.ols(formula, data).fit(), fit(data, formula), fit(data, "y ~ x2 + p | a")]
+    foot = hdfe.summary_col(items, labels={"p": "Price"}, fit_stats=["llf", "kleibergen_paap_f", "hansen_j"]).tables[0]
+    tests = [item.diagnostics for item in items[:2]]
+    assert foot.loc["Kleibergen-Paap F"].tolist() == [*(f"{t.statistic.kleibergen_paap_f:.2f}" for t in tests), ""]
+    assert foot.loc["Hansen J, p-value"].tolist() == [f"{tests[0].pvalue.hansen_j:.3f}", "", ""]
+    assert foot.loc["Instrumented"].tolist() == ["Price", "Price", ""] and foot.loc["Log-likelihood"].iloc[0] == ""
+    assert set(hdfe.summary_col(items, fit_stats="mean").tables[0].loc["Mean of outcome"]) == {f"{data.y.mean():.4f}"}
+    assert items[0].to_maketables().stats["N"] == 600
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")

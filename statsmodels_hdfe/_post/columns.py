@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -122,8 +123,12 @@ def _observations(fit: Any) -> float:
 
 
 def _outcome_mean(fit: Any) -> float:
-    if record := record_of(fit):
-        return statistics.outcome_mean(record)
+    record = record_of(fit)
+    if record:
+        with suppress(NotKeptError):
+            return statistics.outcome_mean(record)
+    if record or fit.model.endog is None:  # A blank cell would say that the model has no such thing.
+        raise HDFEError(f"fit_stats has 'mean', but the rows of {fit.model.endog_names} were removed. Fit it again.")
     weights = np.ones(len(fit.model.endog))
     for name in ("weights", "freq_weights", "var_weights"):
         # statsmodels' GLM leaves the last step's working weights in ``weights``.
@@ -176,12 +181,10 @@ FIT_STATISTICS = {
 }
 
 
-def _cell(fit: Any, statistic: FitStatistic, number: Callable[[float], str], asked: bool) -> str:
+def _cell(fit: Any, statistic: FitStatistic, number: Callable[[float], str]) -> str:
     try:
         value = statistic.read(fit)
-    except (AttributeError, NotImplementedError) as error:
-        if asked and isinstance(error, NotKeptError):  # A blank would say that the model has no such thing.
-            raise
+    except (AttributeError, NotImplementedError):
         value = None
     if value is None or isinstance(value, str):
         return value or ""
@@ -206,7 +209,7 @@ def statistic_rows(
     for key in default if fit_stats is None else dict.fromkeys(as_texts("fit_stats", fit_stats)):
         if key not in known:
             raise HDFEError(f"fit_stats has {key!r}. Choose among {', '.join(known)}, or pass info_dict.")
-        cells = [_cell(fit, known[key], number, asked=fit_stats is not None) for fit in fits]
+        cells = [_cell(fit, known[key], number) for fit in fits]
         if any(cells):
             rows.append((labels.whole(key, known[key].label), cells))
         elif fit_stats is not None:

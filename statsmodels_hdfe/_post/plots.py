@@ -101,7 +101,8 @@ def _along(term: Indicator, names: Collection[Name]) -> _Points:
     if len(numbers) == len(levels) > 1:
         # A code such as -1000 for the never treated is no place on the axis, and would squeeze the rest into a corner.
         low, high = min(numbers), max(numbers)
-        references = [r for r in references if not isinstance(r, Real) or 2 * low - high <= float(r) <= 2 * high - low]
+        near = [r for r in references if not isinstance(r, Real) or 2 * low - high <= float(r) <= 2 * high - low]
+        references = near or references
     return _Points(levels, [place[level] for level in references], list(place.values()), term.factor)
 
 
