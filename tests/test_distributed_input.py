@@ -91,3 +91,16 @@ def test_unknown_categories_keep_their_type(data, labels):
     expected = fit(data, "y ~ x | id + g")
     same_fit(results, expected)
     close(results.predict().compute(), expected.fittedvalues)
+
+
+def test_indicators_equal_those_in_memory_and_lags_are_refused(data):
+    formula = "y ~ i(year, ref=2003, bin=[2001, 2002]) + i(age // 10, x) + i(union, z, keep=True) | id"
+    frame = dd.from_pandas(data.sort_values("year", ignore_index=True), 3)
+    results, expected = on_dask.poisson(formula, frame).fit(), fit(data, formula)
+    same_fit(results, expected)
+    assert list(results.params.index) == list(expected.params.index)
+    close(results.predict().compute(), expected.predict(frame.compute()))
+    with pytest.raises(hdfe.HDFEError, match="panel is not supported on Dask"):
+        on_dask.poisson("y ~ l(x) | id", frame, panel=("id", "year"))
+    with pytest.raises(hdfe.FormulaError, match="On Dask, compute the column first"):
+        on_dask.poisson("y ~ i(year, l(x)) | id", frame)

@@ -53,8 +53,8 @@ from ..exceptions import (
     import_extra,
 )
 from ..formula._build import environment
-from ..formula._factors import Factor
 from ..formula._parse import split
+from ..formula._terms import read_terms
 from ..settings import Demeaning, FitControl, Separation
 from ._load import check_rowwise, load, settle_categories
 from ._partitions import Recipe
@@ -194,6 +194,8 @@ class DistributedPoisson:
     ) -> None:
         if unknown.pop("subset", None) is not None:
             raise _refuse("subset", "Filter the frame first.")
+        if unknown.pop("panel", None) is not None:
+            raise _refuse("panel", "A unit's rows may lie in several partitions. Compute the lags as columns first.")
         check_keywords(unknown, DistributedPoisson.__init__)
         check_choice("missing", missing, ("none", "drop", "raise"))
         if not isinstance(data, import_extra("dask.dataframe", "dask").DataFrame):
@@ -209,11 +211,11 @@ class DistributedPoisson:
         for name, value in (*extras.items(), ("absorb", absorb)):
             if value is not None and not is_text(value):
                 raise _refuse(f"{name} as values", "Make it a column, and pass its name.")
-        self._formula, self.data, self._parts = formula, data, split(formula)
-        if self._parts.endogenous:
+        self._formula, self.data, parts = formula, data, split(formula)
+        if parts.endogenous:
             raise _refuse("A formula with instruments")
         self._frame, env = Frame(data._meta), environment(eval_env)
-        left, factors = Factor(self._parts.outcome, self._frame, env), self._parts.factors(self._frame, env)
+        self._parts, left, factors = read_terms(parts, self._frame, env)
         effects = self._frame.terms(split_columns(absorb or []), self._parts.effects)
         for term in (term for term in effects if term.slopes):
             raise _refuse(f"The varying slope {str(term)!r}")
