@@ -192,6 +192,10 @@ def test_controls_without_an_event_time_are_noticed(data):
         ("i(year, g)", "is a category.*cross"),
         ("i(year, C(treat))", "is a category"),
         ("i(year, treat.astype('category'))", "is a category"),
+        ("i(year, i.g)", "is a category.*cross"),
+        ("i(year, i(g))", "is a category.*cross"),
+        ("i(year, bs(x, df=3))", "has 3 columns"),
+        ("i(bs(x, df=3))", "one column of labels"),
         ("i(year, x, ref2=1)", "cross"),
         ("i(C(g, Sum))", "no contrast"),
         ("i()", "only f is required"),
@@ -201,3 +205,48 @@ def test_controls_without_an_event_time_are_noticed(data):
 def test_mistakes_are_named(data, term, message):
     with pytest.raises(hdfe.FormulaError, match=message):
         smh.poisson(f"y ~ {term} | id", data)
+
+
+# fixest 0.14.2 on firms(), by fepois with panel.id = ~id + year, and "hetero" errors without any small-sample factor.
+FIXEST = {
+    "y ~ 0 + i(g) + i(treat)": {
+        "g::north": (1.97059821, 0.08316249334),
+        "g::south": (2.225208014, 0.07588267926),
+        "g::west": (2.011874141, 0.07226144862),
+        "treat::1": (0.01065548468, 0.07348334011),
+    },
+    "y ~ i(year, keep=range(2003, 2006)) | id": {
+        "year::2003": (-0.4160615952, 0.1061024805),
+        "year::2004": (0.009577705767, 0.08799966591),
+        "year::2005": (-0.1088161315, 0.1092138575),
+    },
+    "y ~ i(year, bin='bin::3') | id": {
+        "year::2004": (0.07223650509, 0.07042357084),
+        "year::2007": (0.1482671148, 0.08350553398),
+    },
+    "y ~ l(x, [0, 1, 2]) + f(z) | id": {
+        "l(x, 0)": (0.355848446, 0.04069882898),
+        "l(x, 1)": (-0.04160040878, 0.03555349789),
+        "l(x, 2)": (-0.01366565164, 0.04111070651),
+        "f(z)": (-0.05169293194, 0.05520398268),
+    },
+    "y ~ d(x) + d(log(z), 2) | id": {
+        "d(x)": (0.1679805601, 0.02681015076),
+        "d(log(z), 2)": (0.0865096796, 0.05426279757),
+    },
+    "f(y) ~ l(x, -1) + log(l(z)) | id + year": {
+        "l(x, -1)": (0.3352392816, 0.03600151831),
+        "log(l(z))": (-0.1208251542, 0.06673258839),
+    },
+    "y ~ i(g, l(x), ref='west') | id": {
+        "g::north:l(x)": (0.01749880801, 0.06398495804),
+        "g::south:l(x)": (-0.008392309325, 0.06903261238),
+    },
+}
+
+
+@pytest.mark.parametrize("formula", FIXEST)
+def test_names_slopes_and_errors_equal_fixests(data, formula):
+    results, expected = smh.poisson(formula, data, panel=("id", "year")).fit(cov_type="HC0"), FIXEST[formula]
+    assert list(results.params.index) == list(expected)
+    close(np.column_stack([results.params, results.bse]), list(expected.values()), 1e-6)

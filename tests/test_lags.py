@@ -131,6 +131,7 @@ def test_random_gaps_and_rows_without_a_unit_or_a_time(seed):
     rng, data = np.random.default_rng(seed), firms(seed).astype({"id": float, "year": float})
     for name in ("id", "year", "x"):
         data[name] = data[name].where(rng.random(len(data)) > 0.08)
+    data["year"] += seed % 2 * 8 * data.id  # Then the units share no times, and their rows are found by hashing.
     periods = int(rng.choice([-2, -1, 1, 2, 3]))
     model = smh.ols(f"y ~ 0 + l(x, {periods})", data, panel=PANEL)
     expected = earlier(data, "x", periods)
@@ -164,6 +165,8 @@ def test_a_lag_is_a_variable_of_its_own_in_margins(data):
         wanted = expected.get_margeff(variables=["x", "x_1", "z", "g_1"], atexog={"z_1": 1.0})
         close(found.margeff, wanted.margeff)
         close(found.margeff_se, wanted.margeff_se)
+    with pytest.raises(hdfe.HDFEError, match=r"Those are 'x', 'l\(x\)', 'z', 'l\(z\)'"):
+        results.get_margeff(variables=["d(z)"])
     with pytest.raises(hdfe.FormulaError, match="moves with"):
         fit(data, "y ~ l(x) + l(x**2) | id", panel=PANEL).get_margeff(variables=["l(x)"])
 
@@ -173,6 +176,8 @@ def test_a_lag_is_a_variable_of_its_own_in_margins(data):
     [
         (lambda d: d.assign(year=np.where(d.year < 2005, 199908 + d.year - 2000, 200000 + d.year - 2004)), "month"),
         (lambda d: d.assign(year=4 * d.year + ((d.id == 0) & (d.year % 2 == 0)) * 3), "few rows have a neighbour"),
+        (lambda d: d.assign(year=2001.1 + (d.year - 2001) // 4 + (d.year - 2001) % 4 / 10), "quarter, as in 2002.4"),
+        (lambda d: d.assign(year=np.minimum(5 * d.year, d.year + 4 * 2007)), "few rows have a neighbour"),
         (lambda d: d.assign(z=d.z - 0.7), "undefined"),
     ],
 )
@@ -181,11 +186,18 @@ def test_lags_that_are_lost_by_a_slip_warn(data, change, message):
         smh.ols("y ~ 0 + l(log(z))", change(data), panel=PANEL)
 
 
+def test_a_panel_in_the_wrong_order_warns(data):
+    with pytest.warns(hdfe.DataWarning, match=r"write panel=\('id', 'year'\)"):
+        smh.poisson("y ~ l(x)", data, panel=("year", "id"))
+
+
 @pytest.mark.parametrize(
     ("formula", "panel", "message"),
     [
         ("y ~ l(x)", None, "panel="),
         ("y ~ l(x)", ("treat", "year"), "repeat in .* first at treat = ., year = 200"),
+        ("y ~ l(x)", ("id", "y"), "repeat in"),
+        ("y ~ l(x)", ("id:year:g", "y"), "missing in every row"),
         ("y ~ l(x)", ("id", "g"), "no distance"),
         ("y ~ l(x)", ("id", "x"), "no common step"),
         ("y ~ l(x)", ("id", "yaer"), "'year'"),
@@ -194,6 +206,7 @@ def test_lags_that_are_lost_by_a_slip_warn(data, change, message):
         ("y ~ l(x, 8)", PANEL, "missing in every row"),
         ("y ~ l(x, 1.5)", PANEL, "whole number"),
         ("y ~ l(x, z)", PANEL, "no column"),
+        ("y ~ l(x, range(10**9))", PANEL, "Take fewer"),
         ("y ~ l(x, [])", PANEL, "empty"),
         ("y ~ l(x, 0:2)", PANEL, r"range\(3\)"),
         ("y ~ l(x, fill=0)", PANEL, "fillna"),

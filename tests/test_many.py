@@ -143,6 +143,8 @@ def test_a_warning_or_an_error_names_its_model(data):
     ("formula", "keywords", "message"),
     [
         ("csw(y, y2) ~ x", {}, "one outcome"),
+        ("y + y2 ~ x", {}, r"write sw\(y1, y2\)"),
+        ("y ~ x", {"split": "g", "subset": []}, "no rows"),
         ("y ~ x:sw0(z)", {}, "whole terms"),
         ("y ~ log(csw(x, z))", {}, "whole terms"),
         ("y ~ sw()", {}, "List terms"),

@@ -87,3 +87,17 @@ def test_the_origin_of_an_interacted_year_does_not_matter():
     assert raw.converged and slopes.sum() > 3
     close(raw.params[slopes], centred.params[slopes], 1e-7, 1e-7)
     close(raw.bse[slopes], centred.bse[slopes], 1e-6)
+
+
+def test_indicators_lags_and_steps_give_the_guides_columns():
+    annual, effects = real.load(SPECS["annual"]).sample(frac=1, random_state=0), f"{THREE_WAY} + pair | pair"
+    lags = "rta + rta_lag4 + rta_lag8 + rta_lag12"
+    fits = smh.fit_many(f"trade ~ {lags} + sw0(i(year, border, ref=2006)) | {effects}", annual.query("year % 4 == 2"))
+    for results, spec in zip(fits, (SPECS["phasing"], SPECS["globalisation"]), strict=True):
+        close(results.params, pd.Series(spec["params"]), 1e-7, 1e-7)
+        close(results.bse, pd.Series(spec["bse"]), 1e-6)
+    # The guide's own lag is known in the first years too, so those are left out of both.
+    for data, lag in ((annual, "l(rta, 4)"), (annual.query("year % 4 == 2"), "l(rta)")):
+        keywords = {"panel": ("exporter:importer", "year"), "subset": data.year.isin([1990, 1998, 2006])}
+        ours, theirs = smh.fit_many(f"trade ~ rta + sw({lag}, rta_lag4) | {effects}", data, **keywords)
+        close(ours.tidy(), theirs.tidy(), 1e-12)

@@ -19,8 +19,10 @@ Unit = Literal["number", "period", "month", "business day", "day", "nanosecond",
 _CALENDAR: tuple[Unit, ...] = ("month", "business day", "day", "nanosecond")
 # Fractional times count in parts of 1, down to the days of a leap year. Single precision holds 2020 + 1/12 to 1e-4.
 _MOST_PARTS, _DOUBLE_SLACK, _SINGLE_SLACK = 366, 1e-7, 2e-4
-# Codes such as 202012 and 20204: what they multiply the year by, the largest remainder, and what they spell.
+# Codes such as 202012, 20204 and 2020.4: what they multiply the year by, the largest remainder, and what they spell.
 _CODES = ((100, 12, "year and month"), (10, 4, "year and quarter"), (10_000, 1231, "year, month and day"))
+# A code with a decimal point is this close to whole once it is moved, even in single precision.
+_CODE_SLACK = 0.02
 _YEARS = 1800, 2200
 
 
@@ -129,7 +131,7 @@ class Clock:
 
     def __str__(self) -> str:
         if self.unit == "number":
-            return f"{self.step / self.parts:g}"
+            return f"{self.step / self.parts:.12g}"
         if self.unit == "period":
             return f"{counted(self.step, 'period')} of frequency {self.frequency}"
         return str(pd.Timedelta(self.step)) if "nanosecond" in self.unit else counted(self.step, self.unit)
@@ -139,8 +141,12 @@ def calendar_code(times: pd.Index) -> str | None:
     """What the times seem to spell if they are codes such as 202012, whose differences jump at the turn of a year."""
     if times.dtype.kind not in "iuf" or len(times) < 2:
         return None
+    values = times.to_numpy(float)
     for base, periods, spelled in _CODES:
-        year, within = np.divmod(times.to_numpy(float), base)
+        codes = values if (values == np.rint(values)).all() else values * base
+        if np.abs(codes - np.rint(codes)).max() > _CODE_SLACK:
+            continue
+        year, within = np.divmod(np.rint(codes), base)
         dated = (_YEARS[0] < year) & (year < _YEARS[1]) & (within >= 1) & (within <= periods)
         # One period of each year, as in 201912 and 202012, has an even step.
         if dated.all() and np.ptp(within) > 0 and (np.ptp(year) > 0 or np.ptp(within // 100) > 0):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -17,7 +18,11 @@ from .frame import Frame
 from .terms import Term
 
 # Gaps are ordinary. But if fewer than this share of a unit's later rows follow one step on another, the step is wrong.
-_FEW_NEIGHBOURS = 0.1
+_FEW_NEIGHBOURS = 0.25
+# A table of all units by times is quicker than hashing, and is made if it has at most so many cells for each row.
+_CELLS_PER_ROW = 4
+# A unit of such a name, beside a time of another, was most likely given in the wrong order.
+_TIME_WORDS = {"year", "yr", "date", "time", "t", "period", "wave", "quarter", "month", "week", "day", "hour"}
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,8 @@ class PanelRows:
         The positions of the rows that have a unit and a time, the code of each one's unit, and its place in ``ticks``.
     cells : Index
         A number for the unit and the time of each of those rows.
+    table : ndarray or None
+        The row of each such number or -1, and a last -1. None if few of the numbers occur.
     found : dict
         What :meth:`earlier` has returned, which many terms and models ask for.
     """
@@ -80,8 +87,12 @@ class PanelRows:
         self.rows = np.flatnonzero((units.codes >= 0) & (times.codes >= 0))
         self.units, self.periods = units.codes[self.rows].astype(np.int64), places[times.codes[self.rows]]
         self.cells = pd.Index(self.units * len(self.ticks) + self.periods)
+        self.table: Array | None = None
+        if (size := len(units.levels) * len(self.ticks)) <= _CELLS_PER_ROW * len(self.rows):
+            self.table = np.full(size + 1, -1)
+            self.table[self.cells] = self.rows
         self.found: dict[int, Array] = {}
-        if not self.cells.is_unique:
+        if not (self.cells.is_unique if self.table is None else (self.table >= 0).sum() == len(self.rows)):
             repeated = self.rows[self.cells.duplicated()]
             first = ", ".join(f"{name} = {frame.column(name).iloc[repeated[0]]}" for name in (*unit.parts, time))
             raise DataError(
@@ -114,16 +125,25 @@ class PanelRows:
         found, distance = np.full(self.length, -1), periods * self.panel.clock.step
         if len(self.rows) and abs(distance) <= int(self.ticks[-1]) - int(self.ticks[0]):
             period = pd.Index(self.ticks).get_indexer(self.ticks - distance)[self.periods]
-            places = self.cells.get_indexer(np.where(period < 0, -1, self.units * len(self.ticks) + period))
-            found[self.rows] = np.where(places < 0, -1, self.rows[places])
+            cells = np.where(period < 0, -1, self.units * len(self.ticks) + period)
+            if self.table is None:
+                found[self.rows] = np.append(self.rows, -1)[self.cells.get_indexer(cells)]
+            else:
+                found[self.rows] = self.table[cells]
         return self.found.setdefault(periods, found)
 
     def review(self, found: int) -> Iterator[str]:
-        """Warnings that the step is not the data's. ``found`` is the most rows that any lag of the formula found."""
+        """Warnings that the time or its step is a slip. ``found`` is the most rows that any lag found."""
         time, later = self.panel.time, len(self.rows) - np.count_nonzero(np.bincount(self.units))
-        if spelled := calendar_code(self.times):
+        unit = self.panel.unit.name
+        if unit.lower() in _TIME_WORDS and _TIME_WORDS.isdisjoint(re.split(r"[\W_]", str(time).lower())):
             yield (
-                f"The time {time!r} seems to spell {spelled}, as in {self.times.max():.0f}. As numbers those have "
+                f"panel has {unit!r} as the unit and {time!r} as the time. If the other way round is "
+                f"meant, write panel=({time!r}, {unit!r})."
+            )
+        elif spelled := calendar_code(self.times):
+            yield (
+                f"The time {time!r} seems to spell {spelled}, as in {self.times.max():.8g}. As numbers those have "
                 "uneven steps, so some lags are lost. Convert them to dates or periods."
             )
         elif found < _FEW_NEIGHBOURS * later and (self.earlier(1) >= 0).sum() < _FEW_NEIGHBOURS * later:

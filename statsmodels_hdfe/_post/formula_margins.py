@@ -141,7 +141,12 @@ class FormulaVariables:
 
     def _check(self, name: str) -> None:
         if name not in self.uses:
-            raise HDFEError(f"{name!r} is not a variable of the regressors.{suggest(name, self.uses)}")
+            # A lag has several spellings, and the nearest text is often another lag.
+            lagged = any(own in self.frame.derived for own in self.uses)
+            advice = (
+                f" Those are {listed([repr(own) for own in self.uses], 20)}." if lagged else suggest(name, self.uses)
+            )
+            raise HDFEError(f"{name!r} is not a variable of the regressors.{advice}")
         elsewhere = [*self.spec.extras.values(), *(v for term in self.spec.terms for v in (*term.parts, *term.slopes))]
         elsewhere += self.encoder.offset_inputs()
         if name in (

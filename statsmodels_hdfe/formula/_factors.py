@@ -26,7 +26,7 @@ from .._typing import Array
 from ..exceptions import DataError, FormulaError, HDFEError, counted
 from ._arithmetic import Arithmetic
 from ._expression import UNUSED_LABELS, Columns, Expression
-from ._indicators import Request, refuse_labels_as_slope
+from ._indicators import Request, check_slope
 from ._names import KNOWN, bind, called, is_column, is_single, lookup, read, without_quoted
 from ._operators import read_operators
 from ._products import Value
@@ -207,12 +207,12 @@ class Factor:
         self, value: Any, coding: Coding | None, categorical: bool | None, compress: bool, frame: Frame | None = None
     ) -> Value:
         """A Series or a matrix as labels, as columns by rows, or as one sparse column. It may be a frame's column."""
+        if self.categorical is False and not self.fitted:
+            check_slope(self.code, value, coding is not None)
         if not isinstance(value, pd.Series):
             if categorical or coding is not None:
                 raise FormulaError(f"{self.code!r} must be one column of labels; it has {value.shape[1]}.")
             return value.T
-        if self.categorical is False and not self.fitted:
-            refuse_labels_as_slope(self.code, value, coding is not None)
         if categorical is None:
             categorical = coding is not None or not (holds_numbers(value) or value.dtype.kind in "mMc")
         if not categorical:

@@ -25,7 +25,7 @@ _FUNCTIONS = {
     "fe": "Absorbed effects stand after a bar: y ~ x | a + b.",
     "cluster": "Clusters stand after a second bar: y ~ x | a + b | c.",
     "exposure": "Pass the column's name as exposure=, or write offset(log(name)).",
-    **dict.fromkeys(("l", "f", "d", "lag", "lead", "diff"), _LAGS),
+    **dict.fromkeys(("l", "f", "d", "L", "F", "D", "lag", "lead", "diff"), _LAGS),
     **dict.fromkeys(("sw", "sw0", "csw", "csw0"), _SEVERAL),
     "mvsw": "Write sw0(a) + sw0(b) for all combinations, and pass the formula to smh.fit_many.",
 }

@@ -16,6 +16,7 @@ import patsy
 
 from .._data.frame import Frame
 from .._data.indicator import Indicator
+from .._typing import Array
 from ..exceptions import FormulaError
 from ._calls import arguments, constant, name_called, text_of
 from ._foreign import advice_on_argument
@@ -101,12 +102,21 @@ def _is_reference(code: str, node: ast.expr, frame: Frame, env: patsy.EvalEnviro
     return is_single(value) or isinstance(value, list | tuple | set | range) and len(value) != len(frame.full)
 
 
+def _is_marked_as_category(node: ast.expr, frame: Frame, env: patsy.EvalEnvironment) -> bool:
+    """Whether the second argument is fixest's ``i.g`` or another ``i(g)``."""
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id == "i":
+        return node.attr in frame and ast.unparse(node) not in frame and not hasattr(env.namespace.get("i"), node.attr)
+    return name_called(node, ["i"], env) is not None
+
+
 def read_request(code: str, frame: Frame, env: patsy.EvalEnvironment) -> Request | None:
     """The arguments, if the factor is ``i(...)``."""
     call = read(code) if re.match(r"i\(", code) else None
     if not isinstance(call, ast.Call) or not name_called(call, ["i"], env):
         return None
     given = arguments(code, call, _PARAMETERS, _USAGE)
+    if "var" in given and _is_marked_as_category(given["var"], frame, env):
+        raise _category_as_slope(f"{text_of(code, given['var'])} in {code}")
     if len(call.args) == 2 and "ref" not in given and _is_reference(code, given["var"], frame, env):
         given["ref"] = given.pop("var")
     factor, variable = text_of(code, given["factor_var"]), text_of(code, given["var"]) if "var" in given else None
@@ -122,11 +132,17 @@ def read_request(code: str, frame: Frame, env: patsy.EvalEnvironment) -> Request
     )
 
 
-def refuse_labels_as_slope(code: str, values: pd.Series, declared: bool) -> None:
-    """Raise if the x of ``i(f, x)`` is a category. fixest would cross the two, and its codes are no numbers."""
-    labelled = isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "string"
-    if declared or labelled:
-        raise FormulaError(f"{code} is a category, and must be numbers or Booleans. {advice_on_argument('ref2')}")
+def _category_as_slope(what: str) -> FormulaError:
+    return FormulaError(f"{what} is a category, and must be numbers or Booleans. {advice_on_argument('ref2')}")
+
+
+def check_slope(code: str, values: pd.Series | Array, declared: bool) -> None:
+    """Raise unless the x of ``i(f, x)`` is one column of amounts. It is a category also if ``declared`` by C(...)."""
+    if not isinstance(values, pd.Series):
+        if values.shape[1] != 1:
+            raise FormulaError(f"{code} has {values.shape[1]} columns. For a product with each, write C(f):x.")
+    elif declared or isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "string":
+        raise _category_as_slope(code)
 
 
 def _absent(request: Request, what: str, levels: Sequence[Hashable], advice: str = "") -> FormulaError:

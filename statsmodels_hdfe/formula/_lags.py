@@ -21,8 +21,9 @@ import patsy
 from .._data.frame import Frame
 from .._data.labels import Labels
 from .._data.panel import Panel, PanelRows
+from .._data.size import MAX_DESIGN_SIZE, most_columns
 from .._typing import Array
-from ..exceptions import DataError, FormulaError, counted
+from ..exceptions import DataError, FormulaError, SizeError, counted
 from ._calls import arguments, constant, name_called, outermost, replaced, text_of
 from ._factors import Evaluated, Factor
 from ._foreign import advice_on_function
@@ -54,6 +55,8 @@ def spread(code: str, env: patsy.EvalEnvironment) -> list[str]:
             continue
         if not len(value):
             raise FormulaError(f"The list of lags in {code!r} is empty. Leave the term out.")
+        if len(value) > most_columns(MAX_DESIGN_SIZE):
+            raise SizeError(f"{code!r} lists {len(value):,} lags, and each is a regressor. Take fewer.")
         options.append([(node, str(k)) for k in dict.fromkeys(_periods(code, node, k) for k in value)])
     return [replaced(code, changes) for changes in itertools.product(*options)]
 
@@ -212,7 +215,7 @@ class LagReader:
             raise DataError(
                 f"{name!r} is missing in every row: no {panel.unit.name!r} has two rows that are "
                 f"{counted(abs(lag.periods), 'step')} apart, where a step of {panel.time!r} is {panel.clock}. Take a "
-                "shorter lag, or count time in periods."
+                "shorter lag, or count time in periods, as with date.dt.to_period('Y')."
             )
         own = slice(None) if self.frame.chosen is None else self.frame.chosen
         self.whole.derived[name] = column = lag.column(self.whole, rows, value).rename(name)

@@ -157,7 +157,7 @@ def _split_labels(frame: Frame, by: str | Values) -> tuple[str, Labels]:
 
 def _parts(frame: Frame, by: str | Values | None, drop: bool, most: int) -> list[Part]:
     """The rows of each level of ``by``, in the levels' order. With ``drop``, a row without a level is in none."""
-    if by is None:
+    if by is None or not len(frame):  # The model says what is wrong with no rows.
         return [Part()]
     name, labels = _split_labels(frame, by)
     labels, lacking = labels.compact(), int((labels.codes < 0).sum())

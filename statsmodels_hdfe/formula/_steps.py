@@ -109,6 +109,9 @@ def expand(formula: str, env: patsy.EvalEnvironment) -> Iterator[str]:
     """The formula for each combination of steps. The last call varies fastest."""
     step = Step.first(formula, env)
     if step is None:
+        outcome, *rest = _flat(formula).split("~")
+        if rest and "+" in outcome:
+            raise FormulaError(f"{formula!r} has several outcomes. For a model of each, write sw(y1, y2) before '~'.")
         yield formula.strip()
         return
     for text in step.formulas():
