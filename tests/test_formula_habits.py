@@ -145,6 +145,7 @@ def test_sound_formulas_are_quiet(data, right):
         ("I(!union)", "~a"),
         ("sw(x, z)", r"sw\(x, z\).*several models"),
         ("csw0(x, z)", "several models"),
+        ("sunab(age, year)", "did.etwfe"),
         ("poly(x, 2)", r"I\(x\*\*2\)"),
         ("maximum(x, 0)", "np.maximum"),
         ("lgo(z)", "Did you mean 'log'"),

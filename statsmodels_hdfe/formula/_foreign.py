@@ -27,6 +27,7 @@ _FUNCTIONS = {
     "exposure": "Pass the column's name as exposure=, or write offset(log(name)).",
     **dict.fromkeys(("l", "f", "d", "L", "F", "D", "lag", "lead", "diff"), _LAGS),
     **dict.fromkeys(("sw", "sw0", "csw", "csw0"), _SEVERAL),
+    "sunab": "For effects by cohort and period, use statsmodels_hdfe.did.etwfe.",
     "mvsw": "Write sw0(a) + sw0(b) for all combinations, and pass the formula to smh.fit_many.",
 }
 _ARGUMENTS = {
