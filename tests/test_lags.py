@@ -186,6 +186,37 @@ def test_lags_that_are_lost_by_a_slip_warn(data, change, message):
         smh.ols("y ~ 0 + l(log(z))", change(data), panel=PANEL)
 
 
+def test_the_outcome_at_lag_zero_warns(data):
+    with pytest.warns(hdfe.FormulaWarning, match="'y' is among the regressors"):
+        smh.poisson("y ~ l(y, [0, 1])", data, panel=PANEL)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::statsmodels_hdfe.PredictionWarning", "ignore::statsmodels_hdfe.WeakInstrumentWarning"
+)
+@pytest.mark.parametrize("model", ["ols", "poisson"])
+@pytest.mark.parametrize(
+    ("formula", "by_hand", "variable"),
+    [
+        ("y ~ i(g) + [p ~ l(x, [0, 1])] | id", "y ~ C(g) + [p ~ x + x_1] | id", "p"),
+        ("y ~ l(z) | id | p ~ d(x) + i(g)", "y ~ z_1 | id | p ~ I(x - x_1) + C(g)", "p"),
+        ("y ~ [l(p, [0, 1]) ~ l(x, [0, 1])] | id", "y ~ [p + p_1 ~ x + x_1] | id", "p"),
+        ("y ~ z + [i(g, p) ~ i(g, x)] | id", "y ~ z + [C(g):p ~ C(g):x] | id", "p"),
+        ("y ~ [i(flag, ref=False) ~ i(g, l(x))] | id", "y ~ [flag ~ C(g):x_1] | id", "flag"),
+    ],
+)
+def test_with_instruments(data, model, formula, by_hand, variable):
+    data["p"] = data.x + 0.5 * data.x_1.fillna(0) + np.sin(np.arange(len(data)))
+    data["p_1"] = earlier(data, "p")
+    (results,) = pickle.loads(pickle.dumps(smh.fit_many(formula, data, model, panel=PANEL)))
+    expected = getattr(smh, model)(by_hand, data).fit()
+    same_fit(results, expected)
+    close(results.diagnostics, expected.diagnostics, 1e-6)
+    new = data.assign(**{name: 0.1 for name in (*results.params.index, *expected.params.index) if "resid" in name})
+    close(results.predict(new.drop(columns=["x_1", "z_1", "p_1"])), expected.predict(new))
+    close(*(own.get_margeff(variables=[variable]).tidy() for own in (results, expected)), 1e-6)
+
+
 def test_a_panel_in_the_wrong_order_warns(data):
     with pytest.warns(hdfe.DataWarning, match=r"write panel=\('id', 'year'\)"):
         smh.poisson("y ~ l(x)", data, panel=("year", "id"))

@@ -187,13 +187,13 @@ def _read_factors(
     found = {code: _evaluate(f, frame, seen, None, len(factors) >= SPARSE_FROM) for code, f in factors.items()}
     evaluated = fixed | found
     announce([*parts.notes, *(note for f in every for note in (*f.notes, *evaluated[f.code].notes))], FormulaWarning)
-    if (left.code,) in parts.terms(False):
+    terms = parts.terms(False)
+    # l(y, 0) is the outcome too, under another name.
+    copies = [code for code, f in factors.items() if f.bare and left.bare and f.inputs == left.inputs and not f.request]
+    if any((code,) in terms for code in (left.code, *copies)):
         warn(f"The outcome {left.code!r} is among the regressors too. Leave it out there.", FormulaWarning)
     slopes = [(code, f.request.variable_code) for code, f in factors.items() if f.request and f.request.variable]
-    announce(
-        _lost_rows(variables, evaluated, [*parts.terms(False), *parts.reduced_form().terms(False), *slopes]),
-        DataWarning,
-    )
+    announce(_lost_rows(variables, evaluated, [*terms, *parts.reduced_form().terms(False), *slopes]), DataWarning)
     variables.y = one_column(left, fixed[left.code])
     if offsets:
         variables.spec.extras["offset"] = " + ".join(factor.code for factor in offsets)
@@ -253,10 +253,8 @@ def from_formula(
     _choose_levels(factors, found, variables)
     announce(review_controls(variables, factors.values(), reader.lags), DataWarning)
 
-    values, codings = (
-        {code: own.value for code, own in found.items()},
-        {code: own.coding for code, own in found.items()},
-    )
+    values = {code: own.value for code, own in found.items()}
+    codings = {code: own.coding for code, own in found.items()}
     constant = any(term.intercept for term in spec.terms)
     terms = parts.terms(constant)
     encoder = coded = encoder_for(terms, constant, factors, codings, len(frame), max_design_size, drop_cols)

@@ -13,6 +13,7 @@ import patsy
 
 from ..exceptions import FormulaError
 from ._calls import is_ours
+from ._parse import cut
 
 # R's c(y1, y2) means several models only if it is the whole outcome.
 _STEPWISE = re.compile(r"(?<![\w.])(c?sw0?)\s*\(|^\s*(c)\s*\((?=[^~]*\)\s*~)")
@@ -50,8 +51,7 @@ class Step:
             if not is_ours(name, env):
                 continue
             inside, closed, _ = _flat(formula[start:]).partition(")")
-            commas = [-1, *(place for place, sign in enumerate(inside) if sign == ","), len(inside)]
-            arguments = [formula[start + left + 1 : start + right].strip() for left, right in zip(commas, commas[1:])]
+            arguments = [text.strip() for text in cut(formula[start : start + len(inside)], ",")]
             if not closed or not all(arguments):
                 raise FormulaError(f"Cannot read {name}(...) in {formula!r}. List terms in it, as in {name}(a, b + c).")
             return cls(name, arguments, formula[: found.start()], formula[start + len(inside) + 1 :])
