@@ -219,6 +219,17 @@ def test_the_jackknife_of_a_link_effect_is_that_of_its_cells(refit):
     close(found.upper - found.att, stats.t(15).ppf(0.95) * found.se)
 
 
+def test_an_effect_in_one_cluster_warns_of_its_clustered_error():
+    data = adoption.unbalanced(5).assign(state=lambda d: d.state.where(d["first"] != 2003, 99))
+    results = etwfe("y ~ x | unit + year | state", data, "first", "year").fit()
+    assert results.att().se.item() > 0 and results.get_robustcov_results("robust").att("cohort").se.all()
+    results.remove_data()
+    with pytest.warns(hdfe.CovarianceWarning, match="error of first::2003 is unreliable"):
+        results.att("cohort")
+    with pytest.warns(hdfe.CovarianceWarning, match="error of event::4 is unreliable"):
+        assert "The rows of event::4 lie in one cluster" in str(results.summary())
+
+
 def test_a_cohort_in_one_cluster_has_no_jackknife_error():
     data = adoption.unbalanced(5).assign(state=lambda d: d.state.where(d["first"] != 2006, 99))
     with pytest.warns(hdfe.CovarianceWarning, match="without the cluster 99"):
@@ -304,7 +315,8 @@ def test_a_linear_effect_is_the_mean_gap_to_the_imputed_outcome():
     imputed = design @ np.linalg.lstsq(design[~treated], data.real[~treated], 1e-10)[0]
     gaps = (data.real - imputed)[treated].groupby(data["first"]).mean()
     results = etwfe("real ~ 1 | unit + year | state", data, "first", "year", FAMILIES["real"], covariates="size").fit()
-    close(results.att("cohort").att, gaps)
+    with pytest.warns(hdfe.CovarianceWarning, match="first::2005"):
+        close(results.att("cohort").att, gaps)
 
 
 @pytest.mark.parametrize("by", ["event", "cell"])

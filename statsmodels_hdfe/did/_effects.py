@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._estimation.estimate import warn_capped
 from .._estimation.record import Fit
+from .._estimation.sample import listed
 from .._inference.inference import Estimates, Inference
 from .._inference.influence import ClusterVariance
 from .._inference.meat import repair
@@ -25,8 +26,9 @@ from .._post.tidy import tidy_frame
 from .._results.unsupported import unsupported
 from .._solver.regressors import Regressors
 from .._typing import Array
-from ..exceptions import HDFEError
+from ..exceptions import CovarianceWarning, HDFEError, warn
 from ._cells import By, Cells
+from ._sample import differs_within
 
 if TYPE_CHECKING:
     from ._results import ETWFEResults
@@ -43,11 +45,15 @@ class NoUntreatedMean(HDFEError):
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """The average effect in each group of cells, the covariance of these, and the observations in each group."""
+    """The average effect in each group of cells, the covariance of these, and the observations in each group.
+
+    ``in_one_cluster`` marks the groups whose clustered errors cannot see their own shocks.
+    """
 
     values: Array
     covariance: Array
     nobs: Array
+    in_one_cluster: Array
 
     def to_plain(self) -> dict[str, Any]:
         """The attributes under their own names, for a saved file."""
@@ -56,7 +62,7 @@ class Averages:
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Averages:
         """The inverse of :meth:`to_plain`."""
-        return cls(plain["values"], plain["covariance"], plain["nobs"])
+        return cls(plain["values"], plain["covariance"], plain["nobs"], plain["in_one_cluster"])
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,15 @@ def _apart(fit: Fit, cells: Cells, group: Array, count: int) -> Array:
     return apart
 
 
+def _in_one_cluster(inference: Inference, group: Array, count: int) -> Array:
+    """Whether all rows of each group share a cluster. The cells fit them, so that cluster's score is zero."""
+    alone, inside = np.zeros(count, bool), np.flatnonzero(group >= 0)
+    for way in inference.request.ways if inference.request.options.name == "cluster" else ():
+        differs = differs_within(group[inside], np.asarray(way.codes)[inside])
+        alone |= np.bincount(group[inside], differs, count) == 0
+    return alone
+
+
 def average_effects(fit: Fit, inference: Inference, cells: Cells, by: By, scale: Scale) -> Averages:
     """The weighted mean of the rows' effects in each group, and the covariance of these means."""
     source, (index, group_of_cell) = fit.sample.rows.source, cells.groups(by)
@@ -151,7 +166,7 @@ def average_effects(fit: Fit, inference: Inference, cells: Cells, by: By, scale:
         warn_capped(fit.estimator.demeaning)
     if (np.diag(covariance) < 0).any():
         covariance = repair(covariance, remedy=inference.request.INDEFINITE_REMEDY)
-    return Averages(values, covariance, nobs[1:].astype(np.int64))
+    return Averages(values, covariance, nobs[1:].astype(np.int64), _in_one_cluster(inference, group, len(index)))
 
 
 def joint_test(values: Array, covariance: Array, df: float | None) -> ContrastResults:
@@ -207,8 +222,15 @@ class TreatmentEffects(Margins):
 
     @classmethod
     def of(cls, results: ETWFEResults, found: Averages, by: By, scale: Scale) -> TreatmentEffects:
-        """These averages of these results."""
-        record = Estimates(list(row_names(results.model.cells, by)), found.values.copy(), found.covariance.copy())
+        """These averages of these results, with a warning of those whose errors are too small."""
+        names = row_names(results.model.cells, by)
+        if found.in_one_cluster.any():
+            warn(
+                f"The standard error of {listed(np.array(names)[found.in_one_cluster].tolist())} is unreliable: the "
+                "rows averaged lie in one cluster, so it lacks that cluster's own shocks.",
+                CovarianceWarning,
+            )
+        record = Estimates(list(names), found.values.copy(), found.covariance.copy())
         return cls(results, {"method": f"ATT ({scale})", "at": by, "sample": "used", "scale": scale}, record)
 
     def __repr__(self) -> str:

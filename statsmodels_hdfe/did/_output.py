@@ -17,7 +17,7 @@ from .._post.summary import Style
 from ..exceptions import HDFEError, counted, import_extra
 from ..settings import check_flag
 from ._cells import By
-from ._effects import Scale
+from ._effects import Scale, row_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,11 @@ def _notes(results: ETWFEResults, shown: Shown) -> list[str]:
     ]
     if cells.covariates:
         notes.append(f"Interacted with cohorts, periods and cells: {listed(list(cells.covariates))}.")
-    if results.treatment_effects(shown.by, shown.scale).tidy().std_error.hasnans:
+    found = results.averages[shown.by, shown.scale]
+    if found.in_one_cluster.any():
+        names = np.array(row_names(cells, shown.by))[found.in_one_cluster].tolist()
+        notes.append(f"The rows of {listed(names)} lie in one cluster, which makes the standard error unreliable.")
+    if np.isnan(found.covariance).any():
         notes.append("An effect has no standard error if one of its cells cannot be estimated without some cluster.")
     if cells.control == "never":
         notes.append(_pretrend_note(results))

@@ -41,7 +41,7 @@ def _complete(variables: Variables, time: Hashable, covariates: Sequence[Hashabl
     return complete
 
 
-def _differs_within(codes: Array, values: Array) -> Array:
+def differs_within(codes: Array, values: Array) -> Array:
     """For each row, whether its value differs from that of one chosen row of its level."""
     chosen = np.empty(codes.max() + 1)
     chosen[codes] = values
@@ -53,14 +53,14 @@ def _check_effects(variables: Variables, timeline: Timeline, rows: Array, starts
     spec, cohort, time = variables.spec, timeline.cohort, timeline.time
     effects = {k: variables.codes[k][rows] for k, term in enumerate(spec.terms) if term.intercept}
     # An effect such as year or exporter:year has one period in each level. The first of the others holds the units.
-    lasting = [k for k, codes in effects.items() if _differs_within(codes, times).any()]
+    lasting = [k for k, codes in effects.items() if differs_within(codes, times).any()]
     if not 0 < len(lasting) < len(effects):
         raise FormulaError(
             f"Difference-in-differences needs effects for {'the periods' if lasting else 'the units or the cohorts'}. "
             f"Absorb both, as in '{spec.outcome} ~ 1 | unit + {time}' or '{spec.outcome} ~ 1 | {cohort} + {time}'."
         )
     codes, name = effects[lasting[0]], spec.terms[lasting[0]].name
-    changing = np.unique(codes[_differs_within(codes, starts)])
+    changing = np.unique(codes[differs_within(codes, starts)])
     if len(changing):
         raise DataError(
             f"{cohort!r} changes within {counted(len(changing), 'level')} of {name!r}: "
