@@ -189,6 +189,7 @@ REFUSED = {
     "'first' holds 200.*are dates": lambda: fit(recoded(MONTHS, YEARS)),
     "has '01/../20..'": lambda: fit(recoded(MONTHS.strftime("%d/%m/%Y"))),
     "spells one time in several ways": lambda: fit(recoded(["2004.1", *(f"2004.{k}" for k in range(7, 13))])),
+    "takes no instruments": lambda: fit(PANEL, "y ~ [x ~ age] | unit + year"),
     "only one of the outcome": lambda: fit(PANEL, covariates=["year"]),
     "has one value": lambda: fit(PANEL.assign(age=1), covariates="age"),
     "control must be one of": lambda: fit(PANEL, control="notyettreated"),

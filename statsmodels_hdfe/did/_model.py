@@ -51,7 +51,7 @@ def _check_roles(variables: Variables, cohort: str, time: str, covariates: list[
     roles = [variables.spec.outcome, cohort, time, *covariates]
     for name in (name for name in roles if roles.count(name) > 1):
         raise HDFEError(f"{name!r} can be only one of the outcome, the cohort, the time and a covariate.")
-    if getattr(variables, "instruments", None) is not None:
+    if variables.instruments is not None:
         raise FormulaError("Difference-in-differences takes no instruments. Leave them out of the formula.")
     if filled and cohort in cast(FormulaEncoder, variables.spec.encoder).variables():
         raise FormulaError(
