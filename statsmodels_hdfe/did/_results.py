@@ -136,13 +136,14 @@ class ETWFEResults(HDFEResults):
     def pretrend_test(self, by: Literal["event", "cell"] = "event") -> ContrastResults:
         """Wald's joint test that the effects before adoption are zero on the link scale. Needs ``control="never"``.
 
-        It is chi-squared, or F with ``use_t``, under the covariance type of these results.
+        It is chi-squared, or F with ``use_t``, under the covariance type of these results. It rejects too often unless
+        each cohort has many clusters, and the jackknife mends that only in part.
 
         Parameters
         ----------
         by : {"event", "cell"}
             Test the average at each event time, or every cohort and period. Cells also show trends that cancel between
-            cohorts, but the test rejects too often unless there are many more clusters than cells.
+            cohorts, but need many more clusters.
 
         Returns
         -------
