@@ -6,56 +6,32 @@ same rows and columns, so one pre-pass, one preconditioner and one set of demean
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from .._arguments import Name
-from .._kernels.vectors import dot
-from .._solver.projection import fitted
+from .._kernels.vectors import dot, largest
+from .._solver.blocks import Block
+from .._solver.newton import Iteration
+from .._solver.per_block import PerBlock
 from .._solver.solution import Solution
 from .._typing import Array
-from .estimate import warn_capped
 from .estimator import Run
-from .fitting import fit_problem
-from .problem import DesignCache, Problem
+from .least_squares import Regressions, on_blocks, point_and_score
+from .problem import Problem
 from .record import Fit, Memo
+from .sample import Sample
+from .solution import Curvature
 
-# A solve errs by a share of what it explains, so one that leaves less than this share of the squares is refined once.
-_NEARLY_PERFECT = 1e-4
 # A residual is nothing but error below this share of the squares that X and the effects leave of its regressor.
 _NO_RESIDUAL = 1e-10
-# A linear model takes one solve, and perhaps a refinement, whatever these allow.
+# What the record of a first stage says of its iteration, though it has none: the defaults of ``fit``.
 _RUN = Run(maxiter=100, tol=1e-8)
-
-
-@dataclass(frozen=True)
-class Regression:
-    """The slopes, the coefficients of all effects but the lead, each row's residual, and whether the solve ended."""
-
-    params: Array
-    coef: Array
-    residuals: Array
-    converged: bool
-
-
-def regress(solution: Solution, outcome: Array) -> Regression:
-    """Regress another outcome on the columns of a linear model's solution."""
-    blocks, columns, projection = solution.blocks, solution.design.columns, solution.projection
-    params, coef, left = np.zeros(len(columns)), np.zeros(projection.size), blocks.distribute(outcome)
-    for _ in range(2):
-        score = blocks.map(lambda block, own: block.times_prior(own), left)
-        before, found = score.total(dot, left), projection.regress(columns.values, score, projection.settings.tol)
-        left = left.map(np.subtract, projection.weighted.map(fitted, columns.values, score, found))
-        given = columns.as_given(found)
-        params, coef = params + given.beta, coef + given.coef
-        if blocks.total(lambda block, own: dot(block.times_prior(own), own), left) >= _NEARLY_PERFECT * before:
-            break
-    if projection.capped:
-        warn_capped(projection.settings)
-    return Regression(params, coef, blocks.assemble(left), not projection.capped)
 
 
 @dataclass(frozen=True)
@@ -121,18 +97,71 @@ class Strength:
         return chosen
 
 
+@dataclass
+class OnBlocks:
+    """What lies on the first stages' blocks beside their solution. It is rebuilt if it is needed again.
+
+    Attributes
+    ----------
+    residuals : PerBlock of ndarray or None
+        V, endogenous regressors by rows.
+    reduced_form : Regressions or None
+        For two-stage least squares, the regression of the model's own outcome on the same columns.
+    """
+
+    residuals: PerBlock[Array] | None = None
+    reduced_form: Regressions | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> OnBlocks:
+        return OnBlocks()
+
+
+def inner_products(block: Block, values: Array) -> Array:
+    """Those of a block's columns, under the prior weights."""
+    return dot(block.times_prior(values)[:, None], values)
+
+
+def _with_outcome(block: Block, problem: Problem, outcome: Array) -> Block:
+    return replace(block, source=problem.sample.rows.source, y=outcome[0])
+
+
+def _as_fit(problem: Problem, shared: Solution, found: Regressions, seconds: float) -> Fit:
+    """The record of a single regression on the columns of a ``shared`` solution."""
+    blocks = shared.blocks.replaced(shared.blocks.map(_with_outcome, problem, found.outcomes))
+    point, score = point_and_score(blocks, found)
+    solution = replace(shared, design=replace(shared.design, blocks=blocks), point=point, score=score)
+    params, curvature = found.params[0], Curvature(shared.hessian(), shared.inverse_information())
+    squares, step = blocks.total(inner_products, found.residuals).item(), max(solution.eta.ask(largest))
+    history = (Iteration(squares, step, 1.0, shared.projection.iterations, seconds),)
+    explained = float(-params @ curvature.hessian @ params)
+    return Fit(problem, _RUN, params, found.coef[0], found.converged, history, explained, curvature, Memo(solution))
+
+
 @dataclass(frozen=True, eq=False)
 class FirstStages:
     """A fit for each endogenous regressor. The last ``instruments`` slopes of each are the excluded instruments'."""
 
     fits: tuple[Fit, ...]
     instruments: int
+    cache: OnBlocks = field(default_factory=OnBlocks, init=False, repr=False)
 
     @classmethod
-    def of(cls, problems: Sequence[Problem], instruments: int) -> FirstStages:
-        """Fit problems that differ only in their outcome. Only the first needs to have its blocks."""
-        first = fit_problem(problems[0], _RUN)
-        return cls((first, *(_like(first, problem) for problem in problems[1:])), instruments)
+    def of(
+        cls, problems: Sequence[Problem], instruments: int, shared: Solution, found: Regressions, began: float
+    ) -> FirstStages:
+        """From a regression for each problem, and perhaps one more for the reduced form, begun at that time."""
+        count, seconds = len(problems), time.perf_counter() - began
+        first = cls(
+            tuple(_as_fit(own, shared, found[j : j + 1], seconds) for j, own in enumerate(problems)), instruments
+        )
+        first.cache.residuals = found[:count].residuals
+        first.cache.reduced_form = found[count:] if len(found.params) > count else None
+        return first
+
+    @property
+    def sample(self) -> Sample:
+        """The rows and the columns that all share."""
+        return self.fits[0].sample
 
     @property
     def solution(self) -> Solution:
@@ -147,7 +176,7 @@ class FirstStages:
     @property
     def instrument_names(self) -> list[Name]:
         """The excluded instruments."""
-        return self.fits[0].sample.names[-self.instruments :]
+        return self.sample.names[-self.instruments :]
 
     @property
     def params(self) -> Array:
@@ -159,33 +188,23 @@ class FirstStages:
         """Whether all solves met their tolerance."""
         return all(fit.converged for fit in self.fits)
 
-    def residuals(self) -> Array:
-        """V, endogenous regressors by rows."""
-        return np.array([fit.sample.rows.source.y - fit.eta for fit in self.fits])
+    @property
+    def residuals(self) -> PerBlock[Array]:
+        """V, endogenous regressors by the rows of each of the solution's blocks."""
+        if self.cache.residuals is None:
+            self.cache.residuals = on_blocks(
+                self.solution.blocks, [fit.sample.rows.source.y - fit.eta for fit in self.fits]
+            )
+        return self.cache.residuals
 
-    def weighted(self, values: Array) -> Array:
-        """Values on the rows, times the weights."""
-        weights = self.fits[0].sample.rows.source.weights
-        return values if weights is None else values * weights
-
+    @cached_property
     def strength(self) -> Strength:
         """How well the instruments explain the endogenous regressors."""
-        residuals, root = self.residuals(), Basis.of(self.solution).root
-        return Strength(root[-self.instruments :] @ self.params.T, self.weighted(residuals) @ residuals.T)
+        explained = Basis.of(self.solution).root[-self.instruments :] @ self.params.T
+        return Strength(explained, self.solution.blocks.total(inner_products, self.residuals))
 
-
-def _like(first: Fit, problem: Problem) -> Fit:
-    """The fit of another outcome, on the first one's blocks."""
-    source, solution = problem.sample.rows.source, first.solution
-    found = regress(solution, source.y)
-    blocks = solution.blocks.map(lambda block: replace(block, source=source, y=source.y[block.rows]))
-    design = replace(solution.design, blocks=solution.blocks.replaced(blocks))
-    return replace(
-        first,
-        problem=replace(problem, cache=DesignCache(design)),
-        params=found.params,
-        coef=found.coef,
-        converged=found.converged,
-        explained=float(-found.params @ solution.hessian() @ found.params),
-        memo=Memo(eta=source.y - found.residuals),
-    )
+    def free_blocks(self) -> None:
+        """Free the blocks, and all that lies on them."""
+        for fit in self.fits:
+            fit.free_blocks()
+        self.cache.residuals = self.cache.reduced_form = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -11,22 +12,23 @@ from statsmodels.genmod.families import Gaussian
 
 from .. import _progress
 from .._arguments import Missing, Name
-from .._data.columns import dense_if_full
+from .._data.columns import is_constant
 from .._data.complete import USED, complete_rows, explain_empty
 from .._data.specification import Specification
 from .._data.variables import Instruments, Variables
+from .._kernels.vectors import dot
 from .._sample.prepare import Selection
+from .._solver.blocks import Blocks
 from .._solver.dense import is_definite
-from .._solver.regressors import Regressors, as_dense
 from .._solver.source import Source
-from .._typing import Array
 from ..exceptions import DataError, HDFEError, OmittedWarning, counted, warn
 from ..settings import FitControl
 from .estimator import Estimator
-from .first_stage import FirstStages, Strength
+from .first_stage import FirstStages
+from .least_squares import all_at_once, less_offset, one_by_one
 from .prepass import prepare_in_memory, reselect
-from .problem import DesignCache, Problem
-from .sample import Rows, Sample, listed
+from .problem import Problem
+from .sample import Sample, listed
 
 # Endogenous regressors that keep this share of their squares after the exogenous ones and the effects are surely not
 # collinear, even in single precision. Otherwise the pre-pass decides.
@@ -101,48 +103,81 @@ def _lost_term(spec: Specification, columns: range, omitted: Collection[int]) ->
     return next((term for term, span in _terms(spec, columns).items() if all(j in omitted for j in span)), None)
 
 
-def _first_formula(spec: Specification, outcome: Name) -> str | None:
+def _first_formula(spec: Specification) -> str | None:
     if spec.encoder is None:
         return None
     terms = [term for term in spec.encoder.spans if term != "Intercept"]
     constant = "Intercept" in spec.encoder.spans or any(term.intercept for term in spec.terms)
     parts = ["0"] * (not constant) + terms, list(map(str, spec.terms)) or ["0"], list(map(str, spec.clusters))
-    return f"{outcome} ~ " + " | ".join(" + ".join(part) for part in parts if part).removesuffix(" | 0")
+    return f"{spec.outcome} ~ " + " | ".join(" + ".join(part) for part in parts if part).removesuffix(" | 0")
 
 
-def _with_outcome(sample: Sample, outcome: Name, y: Array, rest: Array) -> Sample:
-    """The sample with another outcome, given on the rows used and on the singletons."""
-    rows, spec = sample.rows, replace(sample.spec, outcome=outcome, formula=_first_formula(sample.spec, outcome))
-    stored = replace(rows, source=replace(rows.source, y=y), rest=replace(rows.rest, y=rest))
-    return replace(sample, spec=spec, stored=stored)
+def _linear_rows(variables: Variables, estimator: Estimator, missing: Missing) -> tuple[Sample, Blocks]:
+    """The complete rows but singletons, with the columns X, Z and P. The pre-pass chooses none of those yet."""
+    instruments, spec = cast(Instruments, variables.instruments), variables.spec
+    exogenous = len(variables.x) - instruments.endogenous
+    names = [*spec.names[:exogenous], *instruments.names, *spec.names[exogenous:]]
+    x = [*variables.x[:exogenous], *instruments.columns, *variables.x[exogenous:]]
+    status, source = complete_rows(replace(variables, spec=replace(spec, names=names), x=x, instruments=None), missing)
+    if not len(source.y):
+        raise DataError(explain_empty(variables))
+    no_columns = replace(variables, spec=replace(spec, names=[], rounding=[]))
+    sample, design = prepare_in_memory(no_columns, status, source, estimator)
+    return sample, design.blocks
 
 
-def _first_problems(
-    variables: Variables, instruments: Instruments, status: Array, source: Source, estimator: Estimator
-) -> list[Problem]:
-    """A linear problem for each endogenous regressor, with the weights but no offset. One pre-pass serves all."""
-    spec, exogenous = variables.spec, len(variables.x) - instruments.endogenous
-    weights = {name: values for name, values in variables.extras.items() if name.endswith("weights")}
+def _with_columns(sample: Sample, spec: Specification, columns: Sequence[int], outcome: int | None = None) -> Sample:
+    """The sample with some of its columns for regressors. If another is the ``outcome``, the offsets go."""
+    rows = sample.rows
+
+    def part(source: Source) -> Source:
+        source, x = replace(source, x=source.x.select(columns)), source.x
+        return source if outcome is None else replace(source, y=x[outcome], offset=None)
+
+    extras = {name: values for name, values in rows.extras.items() if name in spec.extras}
+    stored = replace(rows, source=part(rows.source), rest=part(rows.rest), extras=extras)
+    return replace(sample, spec=spec, selection=Selection(list(range(len(columns)))), stored=stored)
+
+
+def _first_specification(spec: Specification, instruments: Instruments, outcome: Name) -> Specification:
+    """That of a first stage, which has the weights but no offset."""
+    exogenous = len(spec.names) - instruments.endogenous
     first = replace(
         spec,
+        outcome=outcome,
         names=[*spec.names[:exogenous], *instruments.names],
         rounding=[*spec.rounding[:exogenous], *instruments.rounding],
-        extras={name: spec.extras[name] for name in weights},
+        extras={name: column for name, column in spec.extras.items() if name.endswith("weights")},
         encoder=instruments.encoder,
     )
-    first = replace(first, outcome=spec.names[exogenous], formula=_first_formula(first, spec.names[exogenous]))
-    columns = [dense_if_full(column) for column in (*variables.x[:exogenous], *instruments.columns)]
-    x, outcomes = Regressors.of(columns, len(status), threads=variables.threads), variables.x[exogenous:]
-    y, complete = as_dense(outcomes[0]), np.flatnonzero(status == USED) if status.any() else None
-    source = replace(source, y=y, x=x, offset=None)
-    source = source if complete is None else replace(source, y=y[complete], x=x.take(complete))
-    linear = Estimator.of(Gaussian(), "exact", estimator.drop_singletons, estimator.demeaning)
-    sample, design = prepare_in_memory(replace(variables, spec=first, extras=weights), status, source, linear)
-    problems = [Problem(linear, sample, DesignCache(design))]
-    for name, column in zip(spec.names[exogenous + 1 :], outcomes[1:]):
-        y, rest = np.split(as_dense(column)[sample.rows.screened], [sample.nobs])
-        problems.append(Problem(linear, _with_outcome(sample, name, y, rest)))
-    return problems
+    return replace(first, formula=_first_formula(first))
+
+
+def _constant(sample: Sample) -> int | None:
+    x = sample.rows.source.x
+    return next((j for j in sample.selection.kept if not x.is_sparse[j] and is_constant(x[j])), None)
+
+
+def _first_stages(
+    variables: Variables, rows: Sample, blocks: Blocks, linear: Estimator, two_stage: bool
+) -> FirstStages:
+    """Choose among X and Z, and regress each of P on them; for two-stage least squares the outcome too."""
+    spec, instruments, began = variables.spec, cast(Instruments, variables.instruments), time.perf_counter()
+    count = len(rows.rows.source.x) - instruments.endogenous
+    samples = [
+        _with_columns(rows, _first_specification(spec, instruments, name), range(count), j)
+        for j, name in enumerate(spec.names[-instruments.endogenous :], count)
+    ]
+    outcomes, first = [sample.rows.source.y for sample in samples], samples[0]
+    outcomes += [less_offset(rows.rows.source)] if two_stage else []
+    blocks = blocks.replaced(blocks.map(lambda block: replace(block, source=first.rows.source)))
+    solved = all_at_once(blocks, outcomes, linear.demeaning)
+    if solved is None:
+        first, design = reselect(first, FitControl(), linear.demeaning.threads)
+        solved = one_by_one(design, outcomes, linear.demeaning)
+    chosen = [replace(sample, selection=first.selection, constant=_constant(first)) for sample in samples]
+    usable = _usable_instruments(first, instruments)
+    return FirstStages.of([Problem(linear, sample) for sample in chosen], len(usable), *solved, began)
 
 
 def _usable_instruments(sample: Sample, instruments: Instruments) -> list[Name]:
@@ -159,38 +194,27 @@ def _usable_instruments(sample: Sample, instruments: Instruments) -> list[Name]:
     return [spec.names[j] for j in columns if j not in omitted]
 
 
-def _structural_sample(variables: Variables, source: Source, problems: Sequence[Problem]) -> Sample:
-    """The model's own outcome and regressors on the first stages' rows. ``source`` has all complete rows."""
-    first, count = problems[0].sample, len(variables.x)
-    rows, exogenous = first.rows, count - len(problems)
-    used = rows.status[np.sort(rows.screened)] == USED if len(rows.rest.y) else np.ones(first.nobs, bool)
-
-    def part(own: Source, endogenous: list[Array], mask: Array) -> Source:
-        x = Regressors.of([*map(own.x.column, range(exogenous)), *endogenous], len(own.y), compress=False)
-        return replace(own, y=source.y[mask], x=x, offset=None if source.offset is None else source.offset[mask])
-
-    stored = Rows(
-        rows.frame,
-        rows.status,
-        part(rows.source, [problem.sample.rows.source.y for problem in problems], used),
-        part(rows.rest, [problem.sample.rows.rest.y for problem in problems], ~used),
-        {name: values[rows.status == USED] for name, values in variables.extras.items()},
-    )
-    kept = [*(j for j in first.selection.kept if j < exogenous), *range(exogenous, count)]
-    selection = Selection(kept, {j: why for j, why in first.selection.omitted.items() if j < exogenous})
-    constant = first.constant if first.constant in range(exogenous) else None
-    return replace(first, spec=variables.spec, selection=selection, constant=constant, stored=stored)
+def _structural_sample(spec: Specification, rows: Sample, first: FirstStages) -> Sample:
+    """The model's own outcome and regressors on the first stages' rows. X is as the first stages have chosen it."""
+    count, exogenous = len(rows.rows.source.x), len(spec.names) - len(first.fits)
+    sample = _with_columns(rows, spec, [*range(exogenous), *range(count - len(first.fits), count)])
+    chosen, constant = first.sample.selection, first.sample.constant
+    kept = [*(j for j in chosen.kept if j < exogenous), *range(exogenous, len(spec.names))]
+    selection = Selection(kept, {j: why for j, why in chosen.omitted.items() if j < exogenous})
+    return replace(sample, selection=selection, constant=constant if constant in range(exogenous) else None)
 
 
-def _without_collinear(sample: Sample, first: FirstStages, strength: Strength) -> tuple[Sample, FirstStages]:
+def _without_collinear(sample: Sample, first: FirstStages) -> tuple[Sample, FirstStages]:
     """Omit the endogenous columns that add nothing. A term that adds nothing is an error."""
-    outcomes = (fit.sample.rows.source.y for fit in first.fits)
-    norms = np.sqrt([first.weighted(y) @ y for y in outcomes])
-    if norms.all() and is_definite(strength.total / norms / norms[:, None], _SURELY_INDEPENDENT):
+    blocks = [fit.solution.blocks for fit in first.fits]
+    norms = np.sqrt([own.total(lambda block: dot(block.times_prior(block.y), block.y)) for own in blocks])
+    if norms.all() and is_definite(first.strength.total / norms / norms[:, None], _SURELY_INDEPENDENT):
         return sample, first
     columns = range(len(sample.spec.names) - len(first.fits), len(sample.spec.names))
     found = reselect(sample, FitControl(), first.fits[0].estimator.demeaning.threads)[0].selection
     omitted = {j: why for j, why in found.omitted.items() if j in columns}
+    if not omitted:
+        return sample, first
     if (term := _lost_term(sample.spec, columns, omitted)) is not None:
         raise DataError(
             f"The endogenous regressor {term!r} is explained by the absorbed effects or the other regressors, so it "
@@ -198,10 +222,10 @@ def _without_collinear(sample: Sample, first: FirstStages, strength: Strength) -
         )
     selection = Selection([j for j in sample.selection.kept if j not in omitted], sample.selection.omitted | omitted)
     fits = tuple(fit for j, fit in zip(columns, first.fits) if j not in omitted)
-    return sample if not omitted else replace(sample, selection=selection), replace(first, fits=fits)
+    return replace(sample, selection=selection), replace(first, fits=fits)
 
 
-def _check_identified(first: FirstStages, strength: Strength) -> None:
+def _check_identified(first: FirstStages) -> None:
     """The order condition, and the rank condition as far as rounding lets it be told."""
     endogenous, instruments = (listed(list(map(repr, names))) for names in (first.names, first.instrument_names))
     if first.instruments < len(first.fits):
@@ -209,7 +233,7 @@ def _check_identified(first: FirstStages, strength: Strength) -> None:
             f"Too few instruments: {counted(first.instruments, 'column')} ({instruments}) for "
             f"{counted(len(first.fits), 'endogenous regressor')} ({endogenous}). Each needs at least one of its own."
         )
-    if strength.weakest()[0] < _NO_CORRELATION:
+    if first.strength.weakest()[0] < _NO_CORRELATION:
         which = f"a combination of {endogenous}" if len(first.fits) > 1 else endogenous
         raise DataError(
             f"The instruments ({instruments}) explain nothing of {which} beyond the other regressors and the effects, "
@@ -217,18 +241,16 @@ def _check_identified(first: FirstStages, strength: Strength) -> None:
         )
 
 
-def _second_step(
-    variables: Variables, estimator: Estimator, missing: Missing, first: FirstStages, strength: Strength
-) -> Problem:
+def _second_step(variables: Variables, estimator: Estimator, missing: Missing, first: FirstStages) -> Problem:
     """The problem with the first stages' residuals as further regressors. A singleton's residual is zero."""
-    stages, spec = strength.independent(), variables.spec
+    stages, spec = first.strength.independent(), variables.spec
     if not stages:
         raise DataError(
             f"The instruments explain {listed(list(map(repr, first.names)))} exactly, so there is no residual to "
             "control for. It is as exogenous as they are: fit the model without instruments."
         )
     controls = np.zeros((len(stages), len(variables.y)))
-    controls[:, first.fits[0].sample.rows.status == USED] = first.residuals()[stages]
+    controls[:, first.sample.rows.status == USED] = first.solution.blocks.assemble(first.residuals)[stages]
     names = [control_name(first.names[j]) for j in stages]
     for name in (name for name in names if name in spec.names):
         raise DataError(f"A regressor is named {name!r}, as a first stage's residual is. Rename it.")
@@ -245,19 +267,14 @@ def _second_step(
 
 def instrumented(variables: Variables, estimator: Estimator, missing: Missing, two_stage: bool) -> Instrumented:
     """Estimate and check the first stages, for two-stage least squares or else for a control function."""
-    instruments = cast(Instruments, variables.instruments)
-    status, source = complete_rows(variables, missing)
-    if not len(source.y):
-        raise DataError(explain_empty(variables))
     if "exposure" in variables.extras and not estimator.log_link:
         raise HDFEError("exposure needs the log link. Use offset.")
+    linear = Estimator.of(Gaussian(), "exact", estimator.drop_singletons, estimator.demeaning)
     with _progress.showing("Fitting the first stages"):
-        problems = _first_problems(variables, instruments, status, source, estimator)
-        first = FirstStages.of(problems, len(_usable_instruments(problems[0].sample, instruments)))
-        strength = first.strength()
-        sample, first = _without_collinear(_structural_sample(variables, source, problems), first, strength)
-        strength = strength if len(first.fits) == len(problems) else first.strength()
-    _check_identified(first, strength)
-    problem = Problem(estimator, sample) if two_stage else _second_step(variables, estimator, missing, first, strength)
+        rows, blocks = _linear_rows(variables, linear, missing)
+        first = _first_stages(variables, rows, blocks, linear, two_stage)
+        sample, first = _without_collinear(_structural_sample(variables.spec, rows, first), first)
+    _check_identified(first)
+    problem = Problem(estimator, sample) if two_stage else _second_step(variables, estimator, missing, first)
     problem.sample.announce()
     return Instrumented(estimator, problem.sample, problem.cache, first=first)

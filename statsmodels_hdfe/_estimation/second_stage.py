@@ -13,32 +13,43 @@ import numpy as np
 from scipy import linalg
 
 from .. import _progress
+from .._solver.blocks import Block
 from .._solver.loadings import values_of
 from .._solver.point import Point
-from .._solver.projection import Fit as Coefficients
 from .._solver.solution import Information, Solution
 from .._typing import Array
 from .estimator import Run
-from .first_stage import Basis, regress
+from .first_stage import Basis, inner_products
 from .instrumented import Instrumented
+from .least_squares import as_given, less_offset, regress
 from .record import Fit, Memo
 from .solution import Curvature
 
 
-def _reduced_form(problem: Instrumented) -> Array:
+def _coefficients(problem: Instrumented) -> Array:
     """Π: the first stages' columns by the slopes. An exogenous regressor is its own fit."""
     first = problem.first
     exogenous = first.params.shape[1] - first.instruments
     return np.hstack([np.eye(first.params.shape[1], exogenous), first.params.T])
 
 
-def _of_fitted(first: Solution, reduced_form: Array) -> Information:
+def _of_fitted(first: Solution, first_slopes: Array) -> Information:
     """X̂, as orthonormal combinations of a first stage's columns."""
-    basis, count = Basis.of(first), reduced_form.shape[1]
-    rotation, root = np.linalg.qr(basis.root @ reduced_form)
+    basis, count = Basis.of(first), first_slopes.shape[1]
+    rotation, root = np.linalg.qr(basis.root @ first_slopes)
     demeaned = first.information.demeaned.mixed(rotation.T @ basis.weights)
     transform = linalg.solve_triangular(root, np.eye(count)).T
     return Information(demeaned, transform, np.eye(count), np.eye(count), np.zeros(count))
+
+
+def _point(block: Block, fit: Fit) -> Point:
+    eta = fit.eta[block.index()]
+    return Point(eta, eta)
+
+
+def _score(block: Block, fit: Fit) -> Array:
+    rows = block.index()
+    return block.times_prior(fit.sample.rows.source.y[rows] - fit.eta[rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,17 +59,16 @@ class SecondStage(Solution):
     Row i moves the slopes by (X̂'WX̂)⁻¹ x̂ᵢ wᵢ eᵢ, so every sandwich of least squares applies as it stands.
     """
 
-    reduced_form: Array
+    first_slopes: Array
 
     @classmethod
     def of(cls, fit: Fit) -> SecondStage:
         """At a two-stage estimate."""
         problem = cast(Instrumented, fit.problem)
-        first, reduced_form = problem.first.solution, _reduced_form(problem)
-        point = first.blocks.distribute(fit.eta).map(lambda eta: Point(eta, eta))
-        score = first.blocks.distribute(problem.first.weighted(fit.sample.rows.source.y - fit.eta))
+        first, first_slopes = problem.first.solution, _coefficients(problem)
+        point, score = first.blocks.map(_point, fit), first.blocks.map(_score, fit)
         shared = first.design, first.loss, point, score, first.projection, first.solved
-        return cls(*shared, _of_fitted(first, reduced_form), reduced_form=reduced_form)
+        return cls(*shared, _of_fitted(first, first_slopes), first_slopes=first_slopes)
 
     def observed(self) -> Solution:
         """This solution: in a linear model the observed information is the expected one."""
@@ -67,31 +77,31 @@ class SecondStage(Solution):
     def sharpened(self, errors: Array) -> Solution | None:
         """As for any solution, which solves the first stages' columns further."""
         sharper = super().sharpened(errors)
-        return None if sharper is None else replace(sharper, information=_of_fitted(sharper, self.reduced_form))
+        return None if sharper is None else replace(sharper, information=_of_fitted(sharper, self.first_slopes))
 
 
 def two_stage_fit(problem: Instrumented, run: Run) -> Fit:
     """The slopes, and the effects and the linear predictor that go with them and the regressors themselves."""
     _progress.enter("Fitting")
-    first, source = problem.first, problem.sample.rows.source
-    solution, reduced_form = first.solution, _reduced_form(problem)
-    outcome = regress(solution, source.y if source.offset is None else source.y - source.offset)
-    basis = Basis.of(solution)
-    fitted, target = basis.root @ reduced_form, basis.root @ outcome.params
+    first, source, solution = problem.first, problem.sample.rows.source, problem.first.solution
+    blocks, basis = solution.blocks, Basis.of(solution)
+    outcome = first.cache.reduced_form or regress(solution, [less_offset(source)])
+    fitted, target = basis.root @ _coefficients(problem), basis.root @ outcome.params[0]
     rotation, root = np.linalg.qr(fitted)
     params = linalg.solve_triangular(root, rotation.T @ target)
 
     # y - Xb is the outcome's residual, less b times the first stages', plus A (γ - Πb) if that is overidentified.
-    excess = solution.information.demeaned.mixed((target - fitted @ params)[None] @ basis.weights)
     slopes = params[problem.endogenous]
-    residuals = outcome.residuals - slopes @ first.residuals()
-    residuals += solution.blocks.assemble(solution.loadings(excess).map(values_of))[0]
-    in_excess = solution.design.columns.as_given(Coefficients(np.ravel(np.asarray(excess.slopes)), -excess.coef[0]))
-    coef = outcome.coef - slopes @ np.array([fit.coef for fit in first.fits]) - in_excess.coef
+    residuals = blocks.map(lambda block, u, v: u - block.kernels.combine(v, slopes), outcome.residuals, first.residuals)
+    coef = outcome.coef[0] - slopes @ np.array([fit.coef for fit in first.fits])
+    if first.instruments > len(first.fits):
+        excess = solution.information.demeaned.mixed((target - fitted @ params)[None] @ basis.weights)
+        residuals = residuals.map(np.add, solution.loadings(excess).map(values_of))
+        coef -= as_given(solution.design.columns, excess)[1][0]
 
-    squares = float(first.weighted(residuals) @ residuals)
-    within = float(first.weighted(outcome.residuals) @ outcome.residuals + target @ target)
+    squares, unexplained = (blocks.total(inner_products, own).item() for own in (residuals, outcome.residuals))
     inverse = linalg.solve_triangular(root, np.eye(len(root)))
+    eta = blocks.collect(lambda block, own: source.y[block.index()] - own[0], residuals)
     return Fit(
         problem,
         run,
@@ -99,7 +109,7 @@ def two_stage_fit(problem: Instrumented, run: Run) -> Fit:
         coef,
         converged=first.converged and outcome.converged,
         history=(replace(first.fits[0].history[-1], deviance=squares),),
-        explained=within - squares,
+        explained=float(unexplained + target @ target - squares),
         curvature=Curvature(-root.T @ root, inverse @ inverse.T) if run.control.keep_hessian else None,
-        memo=Memo(eta=source.y - residuals, statistics={"pearson_chi2": squares, "deviance": squares}),
+        memo=Memo(eta=eta, statistics={"pearson_chi2": squares, "deviance": squares}),
     )

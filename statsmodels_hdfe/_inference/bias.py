@@ -14,6 +14,7 @@ from scipy import linalg
 from .._arguments import Values
 from .._data.complete import refuse
 from .._data.labels import Labels
+from .._estimation.least_squares import demeaned_times
 from .._estimation.profile import Profile
 from .._estimation.record import Correction, Fit, Memo
 from .._estimation.solution import Curvature
@@ -23,7 +24,6 @@ from .._solver.source import Effect, orthonormal
 from .._typing import Array
 from ..exceptions import HDFEError
 from .clusters import Way
-from .influence import demeaned_times
 from .lookup import Lookup, column_name
 
 # An eigenvalue of a country's information is rounding error below the first share of the largest, or below the second

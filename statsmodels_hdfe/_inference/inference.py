@@ -8,16 +8,16 @@ import pandas as pd
 
 from .. import _progress
 from .._arguments import Name
-from .._estimation.instrumented import first_stages_of, is_two_stage
+from .._estimation.instrumented import first_stages_of
 from .._estimation.record import Fit
 from .._estimation.sample import listed
 from .._typing import Array
 from ..exceptions import CovarianceWarning, HDFEError, warn
 from ..settings import check_flag
-from .diagnostics import diagnose
-from .meat import Sandwich, repair, warn_of_few
+from .diagnostics import diagnose, warn_if_weak
+from .meat import repair, warn_of_few
 from .request import CovarianceRequest
-from .two_step import as_second_stage, control_sandwiches, for_first_stages, variance_of
+from .two_step import for_first_stages, sandwich_with_instruments, variance_of
 from .variance import Variance
 
 
@@ -40,7 +40,7 @@ class Inference:
     use_t: bool
     #: The default marginal effects, where the rows do not stay to compute them later.
     margins: Estimates | None = None
-    #: The tests of the instruments and, where the rows do not stay, the inference of each first stage.
+    #: The tests of any instruments, and the inference of each first stage, once they have been asked for.
     diagnostics: pd.DataFrame | None = None
     first_stages: tuple[Inference, ...] = ()
 
@@ -52,6 +52,12 @@ class Inference:
     def variance(self, fit: Fit) -> Variance:
         """What gives the variance of other statistics of the fit, as accurately as that of the slopes."""
         return variance_of(fit, self.request, self.clusters).sharpened(self.covariance)
+
+    def with_diagnostics(self, fit: Fit) -> Inference:
+        """The record with the tests of the fit's instruments, which need its rows."""
+        if first_stages_of(fit.problem) is None or self.diagnostics is not None:
+            return self
+        return replace(self, diagnostics=diagnose(fit, self.request))
 
     def with_first_stages(self, fit: Fit) -> Inference:
         """The record with its request applied to each of the fit's first stages too, which needs their rows."""
@@ -71,17 +77,6 @@ class Inference:
         return replace(self, request=self.request.without_rows(), first_stages=stages)
 
 
-def _sandwich(fit: Fit, request: CovarianceRequest) -> tuple[Sandwich, pd.DataFrame | None]:
-    """The covariance of the slopes, and the tests of any instruments."""
-    if first_stages_of(fit.problem) is None:
-        return request.slopes(fit), None
-    if is_two_stage(fit.problem):
-        second = as_second_stage(fit)
-        return request.slopes(second), diagnose(second, request)
-    stacked, alone = control_sandwiches(fit, request)
-    return stacked, diagnose(fit, request, alone)
-
-
 def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_t: bool = False) -> Inference:
     """Apply a bound request to a fit. ``use_t`` is the caller's argument, which ``cov_kwds`` may hold instead."""
     in_keywords = request.options.use_t
@@ -90,7 +85,10 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
     check_flag("use_t", use_t or False)
     chosen = next(value for value in (use_t, in_keywords, default_use_t) if value is not None)
     _progress.enter("Computing the covariance")
-    sandwich, diagnostics = _sandwich(fit, request)
+    first = first_stages_of(fit.problem)
+    sandwich = request.slopes(fit) if first is None else sandwich_with_instruments(fit, request)
+    if first is not None:
+        warn_if_weak(first, request)
     if sandwich.inexact:
         names = fit.sample.names
         warn(
@@ -101,6 +99,6 @@ def infer(fit: Fit, request: CovarianceRequest, use_t: bool | None, default_use_
         )
     if not (request.SUITS_FEW_CLUSTERS and chosen):
         remedy = " Use cov_type='jackknife' with use_t=True, or results.wild_bootstrap()."
-        warn_of_few(sandwich.clusters, remedy if diagnostics is None else "")
+        warn_of_few(sandwich.clusters, remedy if first is None else "")
     covariance = repair(sandwich.matrix, sandwich.units, request.INDEFINITE_REMEDY)
-    return Inference(request, covariance, sandwich.clusters, bool(chosen), diagnostics=diagnostics)
+    return Inference(request, covariance, sandwich.clusters, bool(chosen))

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._data.labels import sort_order
-from .._kernels import WeightedKernels
+from .._estimation.least_squares import demeaned_times
 from .._solver.loadings import BlockColumns, values_of
 from .._solver.per_block import PerBlock
 from .._solver.solution import Solution
-from .._solver.working import Working
 from .._typing import Array
 from ..exceptions import HDFEError
 from .clusters import Way
 from .meat import Meat, Sandwich, require_clusters
 from .scores import Scores
-from .variance import Variance
+from .variance import Gradient, Variance
 
 # A statistic depends on a slope if that slope's error alone would give it this share of its model-based error.
 _DEPENDS = 1e-6
@@ -58,17 +57,6 @@ def only_way(ways: list[Way] | tuple[Way, ...], method: str) -> Way:
         names = " and ".join(repr(way.name) for way in ways)
         raise HDFEError(f"{method} takes one way of clustering; got {names}. Name one in groups.")
     return ways[0]
-
-
-def _products(weighted: WeightedKernels, x: Working, values: Array) -> tuple[Array, Array]:
-    centered = weighted.center_score(values)
-    return x.transposed_times(centered), weighted.kernels.scatter(centered)
-
-
-def demeaned_times(solution: Solution, values: PerBlock[Array]) -> Array:
-    """X̃'v, without forming X̃."""
-    sums = solution.weighted.total(_products, solution.design.columns.values, values)
-    return solution.information.demeaned.products(*sums)
 
 
 def _column(columns: BlockColumns, position: int) -> Array:
@@ -141,9 +129,9 @@ class ClusterVariance(Variance):
     #: Statistics by slopes: true where a statistic is known to be defined even if that slope is not.
     apart: Array | None = None
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
+    def of(self, loadings: PerBlock[BlockColumns], count: int, gradient: Gradient | None = None) -> Array:
         solution, moves = self.solution, []
-        gradient, depends = _slope_gradient(solution, loadings, count)
+        in_slopes, depends = _slope_gradient(solution, loadings, count)
         if self.apart is not None:
             depends &= ~self.apart
         for influence in self.influences:
@@ -151,7 +139,7 @@ class ClusterVariance(Variance):
             own = self.clusters.sums(solution, loadings, scores)
             if lost.size:
                 implied = self.clusters.sums(solution, solution.loadings(), scores) @ solution.slope_bread().T
-                own += np.where(lost, 0.0, influence.moves - implied) @ gradient.T
+                own += np.where(lost, 0.0, influence.moves - implied) @ in_slopes.T
             moves.append(np.where(depends[:, lost.any(axis=0)].any(axis=1), np.nan, own))
         return self.combine(*moves)
 

@@ -9,11 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import Kernels
+from .._kernels.vectors import dot
 from .._solver.blocks import Blocks
 from .._solver.loadings import BlockColumns, Loadings, StoredColumns, values_of
 from .._solver.per_block import PerBlock
 from .._solver.working import Working
 from .._typing import Array
+
+# Sums by group need no value for each row. For this many products they are cheaper than evaluating the tiles once.
+_FEW_COLUMNS = 4
 
 
 def are_tiled(columns: BlockColumns) -> bool:
@@ -122,10 +126,13 @@ class Summed:
 
 def products(columns: BlockColumns, x: Working, weights: Array) -> Array:
     """The columns by the regressors ``x``: their inner products under the weights."""
+    if are_tiled(columns) and x.sparse is None and len(x) <= _FEW_COLUMNS:
+        sums = (sum(part.sum(axis=1) for part in columns.times(weights * own).group_sums()) for own in x.dense)
+        return np.column_stack(list(sums))
     total = np.zeros((len(columns), len(x)))
     for rows, values in columns.tiles():
         weighted = values * weights[rows]
-        total[:, : len(x.dense)] += np.einsum("kn,jn->kj", weighted, x.dense[:, rows])
+        total[:, : len(x.dense)] += dot(weighted[:, None], x.dense[:, rows])
         if x.sparse is not None:
             total[:, len(x.dense) :] += (x.sparse[rows].T @ weighted.T).T
     return total

@@ -20,7 +20,7 @@ from .._estimation.instrumented import Instrumented, is_two_stage
 from .._estimation.problem import Problem
 from .._estimation.record import Fit
 from .._estimation.second_stage import SecondStage
-from .._solver.loadings import BlockColumns, Combination, values_of
+from .._solver.loadings import BlockColumns, Loadings, values_of
 from .._solver.per_block import PerBlock
 from .._solver.solution import Solution
 from .._solver.working import Working
@@ -29,7 +29,7 @@ from ..exceptions import HDFEError
 from .meat import Meat, Sandwich
 from .request import CovarianceRequest
 from .two_samples import Summed, Transfer, products, shifted
-from .variance import Variance, at_given_slopes
+from .variance import Gradient, Variance, at_given_slopes
 
 
 def bind(request: CovarianceRequest, problem: Problem, run: Run) -> CovarianceRequest:
@@ -43,7 +43,7 @@ def bind(request: CovarianceRequest, problem: Problem, run: Run) -> CovarianceRe
         )
     if request.options.numerical:
         raise HDFEError("scores='numerical' is not available with instruments: no one likelihood holds both steps.")
-    return request.bind(problem.first.fits[0].sample, run)
+    return request.bind(problem.first.sample, run)
 
 
 def for_first_stages(request: CovarianceRequest) -> CovarianceRequest:
@@ -83,19 +83,17 @@ class TwoStageVariance(Variance):
     ----------
     endogenous : sequence of int
         The places of those slopes.
-    shift : ndarray
+    shift : PerBlock of ndarray
         K V'WV - V, endogenous regressors by rows.
     """
 
     endogenous: Sequence[int]
-    shift: Array
+    shift: PerBlock[Array]
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
-        blocks, amounts = self.solution.blocks, _coefficients(self.solution, loadings, self.endogenous)
-        moved = blocks.map(
-            lambda block, columns, own: shifted(columns, own, amounts, block.kernels),
-            loadings,
-            blocks.distribute(self.shift),
+    def of(self, loadings: PerBlock[BlockColumns], count: int, gradient: Gradient | None = None) -> Array:
+        amounts = _coefficients(self.solution, loadings, self.endogenous)
+        moved = self.solution.blocks.map(
+            lambda block, columns, own: shifted(columns, own, amounts, block.kernels), loadings, self.shift
         )
         return super().of(moved, count)
 
@@ -111,8 +109,9 @@ class ControlVariance(Variance):
         ℓᵢ uᵢ + t'A (A'WA)⁻¹ aᵢ wᵢ vᵢ,
 
     with a second term for each residual (Murphy and Topel 1985; Wooldridge 2010, section 12.4). The effects are in both
-    steps, which makes t orthogonal to them, and so only the first stages' demeaned columns are needed. Under the model
-    the two terms are uncorrelated.
+    steps, which makes t orthogonal to them, and so only the first stages' demeaned columns are needed. For a
+    regressor that is in both, t'x is ρ times the statistic's direct derivative in its slope. Under the model the two
+    terms are uncorrelated.
 
     Attributes
     ----------
@@ -132,59 +131,75 @@ class ControlVariance(Variance):
     clusters: dict[str, int]
 
     def _transfer(self, to_first: bool) -> Transfer:
-        first = self.first.solution.blocks, self.problem.first.fits[0].sample.rows.status == USED
+        first = self.first.solution.blocks, self.problem.first.sample.rows.status == USED
         second = self.solution.blocks, self.problem.sample.rows.status == USED
         return Transfer.between(*second, *first) if to_first else Transfer.between(*first, *second)
 
     @cached_property
-    def instruments(self) -> PerBlock[Working] | None:
-        """The first stages' columns on the second step's blocks."""
-        return self._transfer(to_first=False).regressors(self.first.solution.design.columns.values)
+    def _in_second_step(self) -> tuple[Array, Array]:
+        """Which working columns of the first stages are made of the second step's regressors, and their weights."""
+        first, second = self.problem.first, self.problem.sample
+        shared = np.array([[name == other for other in second.names] for name in first.sample.names])
+        transform = self.first.solution.design.columns.transform
+        made = np.count_nonzero(transform[:, ~shared.any(axis=1)], axis=1) == 0
+        return made, transform[made] @ shared
 
-    def _first_moves(self, loadings: PerBlock[BlockColumns], on_instruments: Array | None) -> list[Array]:
-        """For each residual, statistics by the first stages' demeaned columns: t'A (A'WA)⁻¹."""
-        solution, information, columns = self.solution, self.first.solution.information, self.instruments
-        assert columns is not None
-        slopes = list(self.problem.controls.values())
-        through_means = _products(solution, loadings, columns) - (0.0 if on_instruments is None else on_instruments)
-        on_scores, amounts = (
-            columns.total(Working.transposed_times, solution.score),
-            _coefficients(solution, loadings, slopes),
-        )
-        on_effects = np.zeros(solution.blocks.layout.size)
+    @cached_property
+    def instruments(self) -> PerBlock[Working] | None:
+        """The other working columns, on the second step's blocks. The dense ones are demeaned."""
+        first, others = self.first.solution, ~self._in_second_step[0]
+        coef = first.solved.coef[others & ~first.design.columns.is_sparse]
+        columns = first.design.columns.values.map(Working.select, others).map(Working.demeaned, first.weighted, coef)
+        return self._transfer(to_first=False).regressors(columns)
+
+    def _first_moves(self, loadings: PerBlock[BlockColumns], amounts: Array, gradient: Gradient) -> list[Array]:
+        """For each residual, statistics by the first stages' demeaned columns: t'A (A'WA)⁻¹. ``amounts`` is c."""
+        solution, information, instruments = self.solution, self.first.solution.information, self.instruments
+        assert instruments is not None
+        made, weights = self._in_second_step
+        through_means, on_scores = np.empty((len(amounts), len(made))), np.zeros(len(made))
+        through_means[:, made] = gradient.slopes @ weights.T
+        through_means[:, ~made] = _products(solution, loadings, instruments) - gradient.instruments
+        on_scores[~made] = instruments.total(Working.transposed_times, solution.score)
+        on_effects, slopes = np.zeros(solution.blocks.layout.size), self.params[list(self.problem.controls.values())]
         return [
-            information.demeaned.products(self.params[slope] * through_means - np.outer(own, on_scores), on_effects)
+            information.demeaned.products(slope * through_means - np.outer(own, on_scores), on_effects)
             @ information.bread
             for slope, own in zip(slopes, amounts.T)
         ]
 
-    def _of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Meat:
-        stages, first = self.problem.first, self.first.solution
-        moves, residuals = self._first_moves(loadings, on_instruments), stages.residuals()[list(self.problem.controls)]
-        scores = stages.weighted(residuals)
+    def _stacked(self, loadings: PerBlock[BlockColumns], amounts: Array, gradient: Gradient) -> Meat:
+        first, stages, count = self.first.solution, list(self.problem.controls), len(amounts)
+        moves = self._first_moves(loadings, amounts, gradient)
         if self.meat is None:
-            spread = scores @ residuals.T * self.first.scale
+            spread = self.problem.first.strength.left[np.ix_(stages, stages)] * self.first.scale
             mixed = np.einsum("jk,kam->jam", spread, np.array(moves) @ first.information.matrix)
-            return Meat(super()._of(loadings, count).matrix + sum(a @ b.T for a, b in zip(moves, mixed)))
+            return Meat(self._of(loadings, count).matrix + sum(a @ b.T for a, b in zip(moves, mixed)))
         parts = [self._transfer(to_first=True).columns(self.scores_of(loadings))]
-        for move, score in zip(moves, scores if self.first.inflation is None else scores * self.first.inflation):
-            own = first.loadings(first.information.demeaned.mixed(move))
-            parts.append(own.map(lambda columns, factor: columns.times(factor), first.blocks.distribute(score)))
+        for stage, move in zip(stages, moves):
+            score = first.blocks.map(lambda block, v, j: block.times_prior(v[j]), self.problem.first.residuals, stage)
+            variance = replace(self.first, solution=replace(first, score=score))
+            parts.append(variance.scores_of(first.loadings(first.information.demeaned.mixed(move))))
         return self.meat_of(first.blocks, parts[0].map(lambda *own: Summed(own), *parts[1:]), count, self.clusters)
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
-        return self._of(loadings, count, on_instruments).matrix
+    def of(self, loadings: PerBlock[BlockColumns], count: int, gradient: Gradient | None = None) -> Array:
+        assert gradient is not None
+        loadings = loadings.map(lambda columns: columns.cached())
+        amounts = _coefficients(self.solution, loadings, list(self.problem.controls.values()))
+        return self._stacked(loadings, amounts, gradient).matrix
 
     def of_slopes(self) -> Array:
         """The covariance of the slopes."""
         solution = self.solution
-        combination: Combination = solution.information.demeaned.mixed(solution.slope_bread())
-        return self._sandwich(self._of(solution.loadings(combination), len(combination)), None).matrix
+        loadings = solution.loadings(solution.information.demeaned.mixed(solution.slope_bread()))
+        amounts = solution.inverse_information()[:, list(self.problem.controls.values())]
+        gradient = Gradient(np.eye(len(amounts)), np.zeros(1))
+        return self._sandwich(self._stacked(loadings.map(Loadings.cached), amounts, gradient), None).matrix
 
 
 def _on_second_step(request: CovarianceRequest, problem: Instrumented) -> CovarianceRequest:
     """The request on those of the first stages' rows that the second step uses."""
-    used = (problem.sample.rows.status == USED)[problem.first.fits[0].sample.rows.status == USED]
+    used = (problem.sample.rows.status == USED)[problem.first.sample.rows.status == USED]
     if used.all():
         return request
     ways = tuple(replace(way, codes=np.asarray(way.codes)[used]) for way in request.ways)
@@ -197,13 +212,12 @@ def variance_of(fit: Fit, request: CovarianceRequest, clusters: dict[str, int]) 
     if not isinstance(problem, Instrumented):
         return request.variance(fit)
     if not is_two_stage(problem):
-        return _control_variance(fit, request, _on_second_step(request, problem).variance(fit), clusters)
+        return _control_variance(fit, request, second_step_alone(fit, request), clusters)
     second = request.variance(as_second_stage(fit))
-    loadings = second.solution.blocks.assemble(slope_loadings(second.solution, problem.endogenous))
-    residuals = problem.first.residuals()
-    shift = problem.first.weighted(residuals) @ residuals.T @ loadings - residuals
+    loadings, left = slope_loadings(second.solution, problem.endogenous), problem.first.strength.left
+    shift = second.solution.blocks.assemble(loadings.map(lambda k, v: left @ k - v, problem.first.residuals))
     shared = at_given_slopes(fit.solution), second.meat, second.scale, second.inflation
-    return TwoStageVariance(*shared, endogenous=problem.endogenous, shift=shift)
+    return TwoStageVariance(*shared, endogenous=problem.endogenous, shift=fit.solution.blocks.distribute(shift))
 
 
 def _control_variance(fit: Fit, request: CovarianceRequest, own: Variance, clusters: dict[str, int]) -> ControlVariance:
@@ -211,15 +225,22 @@ def _control_variance(fit: Fit, request: CovarianceRequest, own: Variance, clust
     problem, counts = cast(Instrumented, fit.problem), fit.sample.counts()
     first = for_first_stages(request).variance(problem.first.fits[0])
     if first.meat is None:
-        first = replace(first, scale=request.options.scaling_factor / problem.first.fits[0].sample.df_resid)
+        first = replace(first, scale=request.options.scaling_factor / problem.first.sample.df_resid)
     meat = None if own.meat is None else lambda scores: request.scaled_meat(scores, counts)
     shared = own.solution, meat, own.scale, own.inflation
     return ControlVariance(*shared, problem=problem, params=fit.params, first=first, clusters=clusters)
 
 
-def control_sandwiches(fit: Fit, request: CovarianceRequest) -> tuple[Sandwich, Sandwich]:
-    """A control function's covariance of the slopes, and that of its second step alone."""
-    own = _on_second_step(request, cast(Instrumented, fit.problem)).variance(fit)
+def second_step_alone(fit: Fit, request: CovarianceRequest) -> Variance:
+    """The variance of a control function if its residuals were data."""
+    return _on_second_step(request, cast(Instrumented, fit.problem)).variance(fit)
+
+
+def sandwich_with_instruments(fit: Fit, request: CovarianceRequest) -> Sandwich:
+    """The covariance of the slopes."""
+    if is_two_stage(fit.problem):
+        return request.slopes(as_second_stage(fit))
+    own = second_step_alone(fit, request)
     alone = own.slopes()
-    stacked = _control_variance(fit, request, own.sharpened(alone.matrix), alone.clusters).of_slopes()
-    return replace(alone, matrix=stacked), alone
+    stacked = _control_variance(fit, request, own.sharpened(alone.matrix), alone.clusters)
+    return replace(alone, matrix=stacked.of_slopes())

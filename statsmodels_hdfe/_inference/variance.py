@@ -133,6 +133,22 @@ def row_scores(fit: Fit) -> Array:
 
 
 @dataclass(frozen=True)
+class Gradient:
+    """The derivatives of some statistics, a row for each.
+
+    Attributes
+    ----------
+    slopes : ndarray
+        Those in the slopes, at a given linear predictor.
+    instruments : ndarray
+        Those in the rows' linear predictors, times the columns of :attr:`Variance.instruments`.
+    """
+
+    slopes: Array
+    instruments: Array
+
+
+@dataclass(frozen=True)
 class Variance:
     """A covariance type at a solution: a sandwich with this ``meat``, or without one the model's own at ``scale``."""
 
@@ -170,11 +186,10 @@ class Variance:
             return Meat(loadings.total(weighted_gram, self.solution.weighted) * self.scale)
         return self.meat_of(self.solution.blocks, self.scores_of(loadings), count)
 
-    def of(self, loadings: PerBlock[BlockColumns], count: int, on_instruments: Array | None = None) -> Array:
+    def of(self, loadings: PerBlock[BlockColumns], count: int, gradient: Gradient | None = None) -> Array:
         """The covariance of so many statistics, which move by the rows' scores times ``loadings``.
 
-        If there are ``instruments``, ``on_instruments`` must hold the statistics' derivatives in the rows' linear
-        predictors times those columns.
+        Only a variance with ``instruments`` needs their ``gradient`` too.
         """
         return self._of(loadings, count).matrix
 

@@ -366,13 +366,13 @@ class HDFEModel(Saved, GLM, Generic[Results]):
             record = _estimate(problem, run, start_params)
             inference = infer(record, request, use_t, self.default_use_t)
         if not run.control.keep_data:
-            inference = inference.with_first_stages(record).without_rows()
+            inference = inference.with_diagnostics(record).with_first_stages(record).without_rows()
             record = without_rows(record, "Fit with FitControl(keep_data=True).")
         results = self.results_class(self.with_problem(record.problem), record, inference)
         if run.control.keep_data and not run.control.keep_demeaned:
-            first = first_stages_of(problem)
-            for own in (record, *(() if first is None else first.fits)):
-                own.free_blocks()
+            record.free_blocks()
+            if isinstance(problem, Instrumented):
+                problem.first.free_blocks()
         return cast(Results, wrapped(results))
 
     predict = likelihood.predict

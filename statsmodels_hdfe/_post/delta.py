@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Name
 from .._estimation.sums import weights_of
 from .._inference.meat import repair
-from .._inference.variance import Variance
+from .._inference.variance import Gradient, Variance
 from .._kernels import WeightedKernels
 from .._kernels.vectors import TINY, dot, reciprocal
 from .._solver.blocks import Block
@@ -223,6 +223,6 @@ def averages(
     through = demeaned.products(sums.on_regressors, sums.on_effects)
     moves = demeaned.mixed((gradient[:, list(kept)] @ information.transform.T + through) @ information.bread)
     loadings = solution.loadings(replace(moves, coef=moves.coef - solved.coef), lead)
-    covariance = variance.of(loadings, count, sums.on_instruments)
+    covariance = variance.of(loadings, count, Gradient(gradient[:, list(kept)], sums.on_instruments))
     covariance = (covariance + own) / total**2
     return values / total, repair(covariance) if repaired else covariance, not solved.capped

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._inference.scores import stored
-from .._inference.variance import Variance, dense_root
+from .._inference.variance import Gradient, Variance, dense_root
 from .._kernels.vectors import reciprocal
 from .._solver.loadings import values_of
 from .._solver.regressors import Regressors
@@ -72,9 +72,11 @@ def variances(
         gradient = information.transform @ (new_x.mixed(part).T - x.transposed_times(weights[:, None] * effects))
         moves = solution.loadings(information.demeaned.mixed(gradient.T @ information.bread))
         loadings = effects.T + blocks.assemble(moves.map(values_of))
-        z = variance.instruments  # With these, the rows are the sample's.
-        on_instruments = None if z is None else z.total(_times_each, blocks.distribute(part.toarray()))
-        out[start : start + chunk] = np.diag(variance.of(stored(blocks, loadings), len(loadings), on_instruments))
+        derivatives = None
+        if variance.instruments is not None:  # Then the rows are the sample's.
+            on_instruments = variance.instruments.total(_times_each, blocks.distribute(part.toarray()))
+            derivatives = Gradient(np.zeros((len(loadings), len(kept))), on_instruments)
+        out[start : start + chunk] = np.diag(variance.of(stored(blocks, loadings), len(loadings), derivatives))
     if (out < 0).any():
         warn(f"The variance is negative, and so NaN, for {counted((out < 0).sum(), 'prediction')}.", CovarianceWarning)
     return np.where(out < 0, np.nan, out)

@@ -89,6 +89,7 @@ def diagnostics(self: HDFEResults) -> pd.DataFrame:
     >>> results.diagnostics.statistic.round().to_dict()
     {'first_stage_f[p]': 1026.0, 'kleibergen_paap_f': 1026.0, 'exogeneity': 1971.0}
     """
+    self.inference = self.inference.with_diagnostics(self.record)
     if self.inference.diagnostics is None:
         raise NotKeptError(_NO_INSTRUMENTS)
     return self.inference.diagnostics.copy()

@@ -172,7 +172,8 @@ class HDFEResults(Saved, MeasuresOfFit):
         """
         if self.record.sample.stored is not None:
             record = without_rows(self.record, _REMOVED)
-            inference = replace(self.inference.with_first_stages(self.record).without_rows(), use_t=self.use_t)
+            inference = self.inference.with_diagnostics(self.record).with_first_stages(self.record)
+            inference = replace(inference.without_rows(), use_t=self.use_t)
             self.__dict__.pop("first_stage", None)
             HDFEResults.__init__(self, self.model.with_problem(record.problem), record, inference)
 

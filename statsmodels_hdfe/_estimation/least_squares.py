@@ -1,0 +1,232 @@
+"""Several linear regressions on the same rows and columns, which share one set-up of the effects.
+
+By the Frisch-Waugh-Lovell theorem each outcome's slopes are (X̃'WX̃)⁻¹ X̃'Wỹ, where a tilde marks what the effects leave.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from statsmodels.genmod.families import Gaussian
+
+from .._kernels import WeightedKernels
+from .._kernels.vectors import dot, reciprocal
+from .._solver.blocks import Block, Blocks
+from .._solver.columns import Columns
+from .._solver.conjugate import Solved
+from .._solver.dense import invert, is_definite
+from .._solver.loadings import Combination, Loadings, values_of
+from .._solver.per_block import PerBlock
+from .._solver.point import Point
+from .._solver.projection import Projection
+from .._solver.regressors import Regressors
+from .._solver.solution import Design, Information, Solution, first_tolerance
+from .._solver.source import Source
+from .._solver.working import Moments, Working
+from .._typing import Array
+from ..settings import Demeaning
+from .estimate import warn_capped
+from .families import loss_of
+
+_LOSS = loss_of(Gaussian())
+# Columns are clearly independent if, scaled, their remainders' inner products have no eigenvalue below this. Those are
+# differences of sums, and then keep eleven digits. The pre-pass has the same bound for a loose solve.
+_CLEARLY_INDEPENDENT = 1e-5
+# The scale of a dense column's squares is what the lead effect leaves, but at least this share of all. So a column that
+# passes is well above the rounding error of single precision.
+_LEAST_SCALE = 1e-6
+# Sparse columns are solved so many times further than dense ones, since some are always light.
+_SPARSE_MARGIN = 10
+# A level's mean residual may exceed the tolerance by this factor: the largest of many falls more slowly than the norm.
+_PEAK = 10
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """The regressions of some outcomes. Each array has a row for each.
+
+    Attributes
+    ----------
+    params, coef : ndarray
+        The slopes, and the coefficients of all effects but the lead.
+    outcomes, residuals : PerBlock of ndarray
+        Their values on each block's rows.
+    converged : bool
+        Whether the solves met their tolerance.
+    """
+
+    params: Array
+    coef: Array
+    outcomes: PerBlock[Array]
+    residuals: PerBlock[Array]
+    converged: bool = True
+
+    def __getitem__(self, chosen: slice) -> Regressions:
+        outcomes, residuals = (values.map(lambda own: own[chosen]) for values in (self.outcomes, self.residuals))
+        return Regressions(self.params[chosen], self.coef[chosen], outcomes, residuals, self.converged)
+
+
+def on_blocks(blocks: Blocks, columns: Sequence[Array]) -> PerBlock[Array]:
+    """Columns of the source's rows, as columns by rows of each block."""
+    return blocks.map(lambda block: np.array([column[block.index()] for column in columns]))
+
+
+def less_offset(source: Source) -> Array:
+    """What a linear model's regressors and effects are to explain."""
+    return source.y if source.offset is None else source.y - source.offset
+
+
+def _products(weighted: WeightedKernels, x: Working, values: Array) -> tuple[Array, Array]:
+    centered = weighted.center_score(values)
+    return x.transposed_times(centered), weighted.kernels.scatter(centered)
+
+
+def demeaned_times(solution: Solution, values: PerBlock[Array]) -> Array:
+    """X̃'v, without forming X̃."""
+    sums = solution.weighted.total(_products, solution.design.columns.values, values)
+    return solution.information.demeaned.products(*sums)
+
+
+def as_given(columns: Columns, combination: Combination) -> tuple[Array, Array]:
+    """The slopes of the regressors as given, and the effects' coefficients, that make a combination of X̃."""
+    slopes = np.asarray(combination.slopes)
+    return slopes @ columns.transform, -combination.coef - slopes[:, : columns.dense] @ columns.coef
+
+
+def regress(solution: Solution, outcomes: Sequence[Array]) -> Regressions:
+    """Regress outcomes on the columns of a linear model's solution.
+
+    A solve errs by a share of what it explains, so the residuals are regressed once more.
+    """
+    projection, information, count = solution.projection, solution.information, len(outcomes)
+    left = given = on_blocks(solution.blocks, outcomes)
+    params, coef, capped = np.zeros((count, len(information.bread))), np.zeros((count, projection.size)), False
+    for _ in range(2):
+        solved = projection.effects(left.map(Working), count, projection.settings.tol, evenly=True)
+        left = solution.weighted.map(lambda own, values, found: own.residuals(values, found), left, solved.coef)
+        scores = (solution.blocks.map(lambda block, own, j: block.times_prior(own[j]), left, j) for j in range(count))
+        fitted = information.demeaned.mixed(np.array([demeaned_times(solution, u) for u in scores]) @ information.bread)
+        left = left.map(np.subtract, solution.loadings(fitted).map(values_of))
+        slopes, effects = as_given(solution.design.columns, fitted)
+        params, coef, capped = params + slopes, coef + solved.coef + effects, capped or solved.capped
+    if capped := capped or solution.solved.capped:
+        warn_capped(projection.settings)
+    return Regressions(params, coef, given, left, not capped)
+
+
+def one_by_one(design: Design, outcomes: Sequence[Array], settings: Demeaning) -> tuple[Solution, Regressions]:
+    """Demean the regressors that the pre-pass has chosen, and then regress the outcomes on them."""
+    solution = Solution.at(design, _LOSS, settings, design.blocks.map(lambda block: block.y))
+    return solution, regress(solution, outcomes)
+
+
+def _load(block: Block, outcomes: Sequence[Array]) -> Working:
+    """The regressors, with the outcomes as the last of the dense ones."""
+    x = block.source.x
+    every = Regressors(np.append(x.is_sparse, [False] * len(outcomes)), [*x.dense, *outcomes], x.sparse)
+    return Working.given(replace(block, source=replace(block.source, x=every)), np.arange(len(every)))
+
+
+def _squares(block: Block, x: Working) -> Array:
+    return dot(block.times_prior(x.dense), x.dense)
+
+
+@dataclass(frozen=True)
+class _Demeaned:
+    """The regression of some columns on the effects. The dense ones come first.
+
+    Attributes
+    ----------
+    solved : Solved
+        Their coefficients c, and the solves' residuals r.
+    products : ndarray
+        The inner products of what the effects leave. With G = X'WMX and C = X'WMD they are G - Cc' - cr', whose error is
+        of the second order in that of c.
+    centered, squares : ndarray
+        Each column's weighted squares after the lead effect, and as it is.
+    dense : int
+        How many are dense.
+    """
+
+    solved: Solved
+    products: Array
+    centered: Array
+    squares: Array
+    dense: int
+
+    @classmethod
+    def of(cls, projection: Projection, columns: PerBlock[Working]) -> _Demeaned:
+        """By one pass for the moments, and one solve for all."""
+        moments, dense = Moments.of(projection.weighted, columns), projection.blocks.total(_squares, columns)
+        thin = moments.sparse_cross
+        cross = moments.dense_cross if thin is None else np.vstack([moments.dense_cross, thin.toarray()])
+        centered, squares = np.maximum(np.diag(moments.gram), 0), np.r_[dense, moments.sparse_squares]
+        allowed = first_tolerance(projection) * np.sqrt(centered)
+        allowed[len(dense) :] /= _SPARSE_MARGIN
+        solved = projection.solve(cross, allowed, np.sqrt(squares))
+        explained = cross @ solved.coef.T + solved.coef @ solved.residual.T
+        return cls(solved, moments.gram - (explained + explained.T) / 2, centered, squares, len(dense))
+
+    def are_independent(self, chosen: Array) -> bool:
+        """Whether these columns clearly add something to the effects and to each other."""
+        scale = np.where(chosen < self.dense, self.centered[chosen], self.squares[chosen])
+        scale = reciprocal(np.sqrt(np.maximum(scale, _LEAST_SCALE * self.squares[chosen])))
+        return is_definite(self.products[np.ix_(chosen, chosen)] * scale * scale[:, None], _CLEARLY_INDEPENDENT)
+
+    def residuals(self, projection: Projection, slopes: Array, outcomes: Array) -> tuple[Combination, bool]:
+        """These combinations of the demeaned columns, and whether their solve has converged.
+
+        Slopes err in the second order of the solve's error, but residuals in the first. So these alone are solved on
+        to the full tolerance, relative to the ``outcomes`` at these positions.
+        """
+        allowed = projection.settings.tol * np.sqrt(self.centered[outcomes])
+        peak = _PEAK * allowed / np.sqrt(projection.preconditioner.mass.sum() or 1.0)
+        more = projection.solve(slopes @ self.solved.residual, allowed, np.abs(slopes) @ np.sqrt(self.squares), peak)
+        return Combination(slopes @ self.solved.coef + more.coef, self.dense, slopes), not more.capped
+
+    def only(self, chosen: Array) -> Solved:
+        """The solves of these columns."""
+        own = self.solved
+        return Solved(own.coef[chosen], own.residual[chosen], own.error[chosen], own.floor[chosen], own.counts[chosen])
+
+
+def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) -> tuple[Solution, Regressions] | None:
+    """Demean all the source's regressors and the outcomes in one solve, with no pre-pass for collinearity.
+
+    That takes about half the passes of :func:`one_by_one`. It gives up, and returns None, unless the regressors are
+    clearly independent and fit no outcome almost perfectly.
+    """
+    if settings.method != "schur":
+        return None
+    every, projection = blocks.map(_load, outcomes), Projection(blocks, settings)
+    projection.reweigh(blocks.map(Block.prior_weighted))
+    with np.errstate(over="ignore", invalid="ignore"):  # The pre-pass explains an overflow.
+        demeaned = _Demeaned.of(projection, every)
+        dense, count = demeaned.dense - len(outcomes), len(demeaned.squares)
+        x, y = np.r_[:dense, demeaned.dense : count], np.arange(dense, demeaned.dense)
+        if demeaned.solved.capped or not all(demeaned.are_independent(np.append(x, j)) for j in y):
+            return None
+    matrix, solved = demeaned.products[np.ix_(x, x)], demeaned.only(x)
+    bread = invert(matrix)
+    slopes, less_fit = demeaned.products[np.ix_(y, x)] @ bread, np.eye(count)[y]
+    less_fit[:, x] = -slopes
+    left, converged = demeaned.residuals(projection, less_fit, y)
+    if not converged:
+        return None
+
+    regressors = every.map(lambda own: Working(own.dense[:dense], own.sparse))
+    columns = Columns(regressors, blocks.items[0].source.x.is_sparse, projection.size)
+    given, residuals = every.map(lambda own: own.dense[dense:]), projection.weighted.map(Loadings, every, left)
+    found = Regressions(slopes @ columns.transform, left.coef, given, residuals.map(values_of))
+    information = Information(Combination(solved.coef, dense), columns.transform, matrix, bread, np.zeros(len(x)))
+    design = Design(blocks, columns, projection.preconditioner.stage)
+    return Solution(design, _LOSS, *point_and_score(blocks, found), projection, solved, information), found
+
+
+def point_and_score(blocks: Blocks, regression: Regressions) -> tuple[PerBlock[Point], PerBlock[Array]]:
+    """The fitted values and the weighted residuals of the first regression."""
+    fitted = regression.outcomes.map(lambda y, residuals: y[0] - residuals[0], regression.residuals)
+    score = blocks.map(lambda block, residuals: block.times_prior(residuals[0]), regression.residuals)
+    return fitted.map(lambda eta: Point(eta, eta)), score
