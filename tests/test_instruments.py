@@ -9,7 +9,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import statsmodels_hdfe.formula.api as smh
-from statsmodels_hdfe.exceptions import WeakInstrumentWarning
+from statsmodels_hdfe import WeakInstrumentWarning
+from statsmodels_hdfe._estimation import instrumented
 
 import oracle
 import oracle_inference as reference
@@ -304,3 +305,59 @@ def test_fewer_clusters_than_instruments_leave_the_tests_undefined():
     results = smh.ols("real ~ x + [p ~ z1 + C(t)] | a | few", data.eval("p = p + 2 * z1")).fit()
     assert results.diagnostics.statistic.isna().tolist() == [True, True, True, False] and results.bse.notna().all()
     assert "fewer clusters than" in " ".join(str(results.summary()).split())
+
+
+@drops
+@pytest.mark.parametrize("family", ["ols", "poisson"])
+@pytest.mark.parametrize("regressors", ["x", "x + C(t)"])
+def test_one_solve_for_all_columns_equals_one_for_each(kernels, monkeypatch, family, regressors):
+    data, solves = market(17, untidy=True), []
+    formula = f"y ~ {regressors} + [p + q ~ z1 + z2 + z3] | a + b + c | cl"
+    joint, make = instrumented.all_at_once, getattr(smh, family)
+    monkeypatch.setattr(instrumented, "all_at_once", lambda *given: solves.append(joint(*given)) or solves[0])
+    results = make(formula, data, var_weights="w").fit()
+    monkeypatch.setattr(instrumented, "all_at_once", lambda *given: None)
+    expected = make(formula, data, var_weights="w").fit()
+    assert solves[0] is not None
+    close(results.diagnostics.statistic, expected.diagnostics.statistic, 1e-6)
+    for ours, theirs in [(results, expected), (results.first_stage["q"], expected.first_stage["q"])]:
+        same_fit(ours, theirs, 1e-6)
+        close(ours.fittedvalues, theirs.fittedvalues, 1e-7, 1e-8)
+        close(ours.fixed_effects["c"], theirs.fixed_effects["c"], 0, 1e-7)
+
+
+@pytest.mark.parametrize("family", ["ols", "poisson"])
+@pytest.mark.parametrize(
+    "change", ["x = x + 1e4 * z1", "z2 = z2 + 1e5 * x", "p = p + 1e5 * sin(b)", "z1 = z1 + 300 * b"]
+)
+def test_columns_that_are_nearly_collinear(family, change):
+    """Each change leaves the model of the price as it was."""
+    data, make = market(18).eval("z1 = z1 + sin(a + b) / 9"), getattr(smh, family)
+    formula = "y ~ x + z1 + [p ~ z2 + z3] | a + b | cl" if change[0] == "x" else f"y ~ {ONE} | cl"
+    results, expected = make(formula, data.eval(change)).fit(), make(formula, data).fit()
+    close([results.params["p"], results.bse["p"]], [expected.params["p"], expected.bse["p"]], 1e-6)
+    close(results.diagnostics.statistic, expected.diagnostics.statistic, 1e-6)
+    margins = [own.get_margeff(variables="p").margeff_se for own in (results, expected)]
+    close(*margins, 1e-6)
+
+
+@drops
+def test_a_regressor_that_only_the_first_stage_can_estimate():
+    data = market(19).assign(rare=lambda own: 1.0 * ((own.y == 0) & (own.t < 6)))
+    results = smh.poisson(f"y ~ rare + {ONE}", data).fit(**plain("cl"))
+    system = stacked(data, "y", ["x"], ["p"], ["rare", *Z[:2]], "ab", keep=results.sample)
+    assert results.omitted == {"rare": "separated"} and "rare" in results.first_stage["p"].params
+    close(results.cov_params(), clustered(system.of_slopes()[1], data.cl), 1e-6)
+
+
+def test_a_first_stage_has_the_methods_of_least_squares():
+    data = market(20)
+    stage, expected = (
+        smh.ols(f"y ~ {TWO} | cl", data).fit().first_stage["q"],
+        smh.ols("q ~ x + z1 + z2 + z3 | a + b | cl", data).fit(),
+    )
+    for refit in (False, True):
+        same_fit(*(own.get_robustcov_results("jackknife", refit=refit) for own in (stage, expected)), 1e-6)
+    close(*(own.wild_bootstrap("z1", reps=199, seed=0).pvalues for own in (stage, expected)))
+    close(*(own.get_prediction(data.head(3)).se for own in (stage, expected)), 1e-6)
+    close(*(own.reset().statistic for own in (stage, expected)), 1e-6)

@@ -19,10 +19,11 @@ from .._kernels.vectors import dot, largest
 from .._solver.blocks import Block
 from .._solver.newton import Iteration
 from .._solver.per_block import PerBlock
+from .._solver.point import Point
 from .._solver.solution import Solution
 from .._typing import Array
 from .estimator import Run
-from .least_squares import Regressions, on_blocks, point_and_score
+from .least_squares import Regressions, on_blocks
 from .problem import Problem
 from .record import Fit, Memo
 from .sample import Sample
@@ -125,10 +126,20 @@ def _with_outcome(block: Block, problem: Problem, outcome: Array) -> Block:
     return replace(block, source=problem.sample.rows.source, y=outcome[0])
 
 
+def weighted_row(block: Block, values: Array, row: int) -> Array:
+    """One of a block's columns, times the prior weights."""
+    return block.times_prior(values[row])
+
+
+def _fitted(block: Block, residuals: Array) -> Point:
+    eta = block.y - residuals[0]
+    return Point(eta, eta)
+
+
 def _as_fit(problem: Problem, shared: Solution, found: Regressions, seconds: float) -> Fit:
     """The record of a single regression on the columns of a ``shared`` solution."""
     blocks = shared.blocks.replaced(shared.blocks.map(_with_outcome, problem, found.outcomes))
-    point, score = point_and_score(blocks, found)
+    point, score = blocks.map(_fitted, found.residuals), blocks.map(weighted_row, found.residuals, 0)
     solution = replace(shared, design=replace(shared.design, blocks=blocks), point=point, score=score)
     params, curvature = found.params[0], Curvature(shared.hessian(), shared.inverse_information())
     squares, step = blocks.total(inner_products, found.residuals).item(), max(solution.eta.ask(largest))

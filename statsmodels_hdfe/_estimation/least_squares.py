@@ -117,7 +117,10 @@ def regress(solution: Solution, outcomes: Sequence[Array]) -> Regressions:
 
 
 def one_by_one(design: Design, outcomes: Sequence[Array], settings: Demeaning) -> tuple[Solution, Regressions]:
-    """Demean the regressors that the pre-pass has chosen, and then regress the outcomes on them."""
+    """Demean the regressors that the pre-pass has chosen, and then regress the outcomes on them.
+
+    The solution is that of no outcome: its scores are zero.
+    """
     solution = Solution.at(design, _LOSS, settings, design.blocks.map(lambda block: block.y))
     return solution, regress(solution, outcomes)
 
@@ -142,8 +145,8 @@ class _Demeaned:
     solved : Solved
         Their coefficients c, and the solves' residuals r.
     products : ndarray
-        The inner products of what the effects leave. With G = X'WMX and C = X'WMD they are G - Cc' - cr', whose error is
-        of the second order in that of c.
+        The inner products of what the effects leave. With G = X'WMX and C = X'WMD they are G - Cc' - cr', whose error
+        is of the second order in that of c.
     centered, squares : ndarray
         Each column's weighted squares after the lead effect, and as it is.
     dense : int
@@ -222,11 +225,5 @@ def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) 
     found = Regressions(slopes @ columns.transform, left.coef, given, residuals.map(values_of))
     information = Information(Combination(solved.coef, dense), columns.transform, matrix, bread, np.zeros(len(x)))
     design = Design(blocks, columns, projection.preconditioner.stage)
-    return Solution(design, _LOSS, *point_and_score(blocks, found), projection, solved, information), found
-
-
-def point_and_score(blocks: Blocks, regression: Regressions) -> tuple[PerBlock[Point], PerBlock[Array]]:
-    """The fitted values and the weighted residuals of the first regression."""
-    fitted = regression.outcomes.map(lambda y, residuals: y[0] - residuals[0], regression.residuals)
-    score = blocks.map(lambda block, residuals: block.times_prior(residuals[0]), regression.residuals)
-    return fitted.map(lambda eta: Point(eta, eta)), score
+    point, score = blocks.map(lambda block: Point(block.y, block.y)), blocks.map(lambda block: np.zeros(len(block.y)))
+    return Solution(design, _LOSS, point, score, projection, solved, information), found

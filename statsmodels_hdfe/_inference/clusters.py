@@ -161,17 +161,20 @@ def count_unlabelled(blocks: Blocks, way: Way) -> int:
 
 def _cluster_range(block: Block, way: Way) -> tuple[bool, Array, Array]:
     """Whether each lead level has one cluster, and the least and greatest cluster of every other level."""
-    kernels, clusters = block.kernels, way.source_codes(block)[block.rows].astype(np.int64)
-    within = bool((kernels.spread(clusters[kernels.starts[:-1]]) == clusters).all())
-    clusters += way.leads(block.layout) * block.key << 32  # Blocks may number the lead's levels apart.
+    kernels, leads, source = block.kernels, way.leads(block.layout), way.source_codes(block)
     low, high = np.full(kernels.size, _MOST_CODES), np.full(kernels.size, -1)
     for codes in kernels.codes:
         for rows in (slice(_GLANCE), slice(None)):
-            np.minimum.at(low, codes[rows], clusters[rows])
-            np.maximum.at(high, codes[rows], clusters[rows])
+            # Blocks may number the lead's levels apart.
+            clusters = source[block.rows[rows]].astype(np.int64) + (leads * block.key << 32)
+            np.minimum.at(low, codes[rows], clusters)
+            np.maximum.at(high, codes[rows], clusters)
             if (low[codes[rows]] < high[codes[rows]]).any():
                 break
-    return within, low, high
+    if leads:
+        return True, low, high
+    clusters = source[block.index()]
+    return bool((kernels.spread(clusters[kernels.starts[:-1]]) == clusters).all()), low, high
 
 
 def nested(blocks: Blocks, way: Way) -> set[int]:

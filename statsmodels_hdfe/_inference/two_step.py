@@ -16,6 +16,7 @@ import numpy as np
 
 from .._data.complete import USED
 from .._estimation.estimator import Run
+from .._estimation.first_stage import weighted_row
 from .._estimation.instrumented import Instrumented, is_two_stage
 from .._estimation.problem import Problem
 from .._estimation.record import Fit
@@ -177,7 +178,7 @@ class ControlVariance(Variance):
             return Meat(self._of(loadings, count).matrix + sum(a @ b.T for a, b in zip(moves, mixed)))
         parts = [self._transfer(to_first=True).columns(self.scores_of(loadings))]
         for stage, move in zip(stages, moves):
-            score = first.blocks.map(lambda block, v, j: block.times_prior(v[j]), self.problem.first.residuals, stage)
+            score = first.blocks.map(weighted_row, self.problem.first.residuals, stage)
             variance = replace(self.first, solution=replace(first, score=score))
             parts.append(variance.scores_of(first.loadings(first.information.demeaned.mixed(move))))
         return self.meat_of(first.blocks, parts[0].map(lambda *own: Summed(own), *parts[1:]), count, self.clusters)

@@ -98,10 +98,7 @@ class Factor:
     #: The arguments of that ``i(...)``. Only making the encoder needs them, so they are not saved.
     request: Request | None = None
 
-    def __init__(
-        self, factor: patsy.EvalFactor | str, frame: Frame, env: patsy.EvalEnvironment, text: str | None = None
-    ) -> None:
-        code = factor if isinstance(factor, str) else factor.name()
+    def __init__(self, code: str, frame: Frame, env: patsy.EvalEnvironment, text: str | None = None) -> None:
         meant = text = text or code
         self.text = None if text == code else text
 

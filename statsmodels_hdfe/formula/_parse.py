@@ -12,11 +12,9 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
-from .._data.frame import Frame
 from .._data.size import MAX_DESIGN_SIZE, most_columns
 from .._data.terms import Term, parse
 from ..exceptions import FormulaError, SizeError
-from ._factors import Factor
 from ._foreign import advice_on_text
 
 _QUOTED = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]+)`""")
@@ -50,11 +48,6 @@ class Parts:
     def reduced_form(self) -> Parts:
         """The parts with the instruments in place of the endogenous terms."""
         return replace(self, regressors=[*self.regressors, *self.instruments], endogenous=(), instruments=())
-
-    def factors(self, frame: Frame, env: patsy.EvalEnvironment) -> dict[str, Factor]:
-        """The regressors' factors, by their text."""
-        distinct = {factor.name(): factor for term in self.regressors for factor in term.factors}
-        return {code: Factor(factor, frame, env) for code, factor in distinct.items()}
 
 
 def _balanced_sum(nodes: Sequence[ParseNode]) -> ParseNode:
