@@ -35,12 +35,12 @@ class Squares(hdfe.GroupLikelihoodModel):
 
 @pytest.mark.parametrize("keyword", FOREIGN)
 def test_foreign_keywords_get_our_spelling(data, keyword):
-    functions = [getattr(smh, name) for name in smh.__all__]
+    functions = [getattr(smh, name) for name in smh.__all__ if name != "fit_many"]
     classes = [hdfe.PoissonHDFE, hdfe.GLMHDFE, hdfe.OLSHDFE, hdfe.NegativeBinomialHDFE]
     calls = [lambda f=f, **k: f("binary ~ x1 | a", data, **k) for f in functions]
     calls += [lambda c=c, **k: c(data.y, data[X], absorb=data.a, **k) for c in classes]
     calls += [lambda **k: Squares(data.y, data[X], data.a, **k)]
-    for call in [*calls, *(call().fit for call in calls)]:
+    for call in [*calls, *(call().fit for call in calls), lambda **k: smh.fit_many("y ~ x1 | a", data, **k)]:
         with pytest.raises(hdfe.KeywordError, match=rf"'{keyword}'\. .*{FOREIGN[keyword]}.*\. |{keyword}.*loglike"):
             call(**{keyword: "cl"})
 
