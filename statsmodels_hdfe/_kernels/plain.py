@@ -11,8 +11,8 @@ which is called *centring*, and leaves the normal equations S = D'WMD for the ot
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._typing import Array
+from .lazy import lazy
 from .vectors import dot, ranges, reciprocal
 
 #: A slope column, of root mean square 1, with less weight than this share of its level's is rounding error.
@@ -65,18 +66,18 @@ class Kernels:
         self.rows: int = codes.shape[1]
         self.lengths: Array = np.diff(starts)
 
-    @cached_property
+    @lazy
     def matrix(self) -> sparse.csr_array:
         """D."""
         data = np.ones(self.codes.size) if self.values is None else self.values.T.ravel()
         pointers = np.arange(self.rows + 1, dtype=np.int32 if self.codes.size < 2**31 else np.int64) * len(self.codes)
         return sparse.csr_array((data, self.codes.T.ravel(), pointers), shape=(self.rows, self.size))
 
-    @cached_property
+    @lazy
     def _transposed(self) -> sparse.csc_array:
         return self.matrix.T
 
-    @cached_property
+    @lazy
     def counts(self) -> Array:
         """The rows in each level."""
         return self.tally(np.ones(self.rows))
@@ -120,6 +121,18 @@ class Kernels:
         starts, shape = self.starts.astype(np.int32), (len(self.lengths), self.size)
         entries = itertools.repeat(v) if self.values is None else self.values * v
         return [sparse.csr_array((data, codes, starts), shape) for data, codes in zip(entries, self.codes)]
+
+    def merged_cells(self, v: Array, term: int, span: slice) -> sparse.csr_array:
+        """Groups by the levels in one term's ``span``: the sum of ``v`` in each, with one entry for a cell."""
+        codes, change = self.codes[term], np.ones(self.rows, bool)
+        change[1:] = codes[1:] != codes[:-1]
+        change[self.starts[:-1]] = True
+        runs = np.flatnonzero(change)
+        entries = np.add.reduceat(v, runs), codes[runs] - span.start, np.searchsorted(runs, self.starts).astype(np.int32)
+        cells = sparse.csr_array(entries, (len(self.lengths), span.stop - span.start))
+        cells.sum_duplicates()
+        cells.eliminate_zeros()
+        return cells
 
     def weighted(self, weights: Array) -> WeightedKernels:
         """The passes under these weights. Gram-Schmidt, twice over, makes the lead effect's columns orthogonal."""
@@ -223,6 +236,24 @@ class Kernels:
         np.minimum.at(least, labels, np.arange(size, dtype=np.int32))
         return least[labels]
 
+    @staticmethod
+    def pair_products(cells: sparse.csr_array, scale: Array) -> sparse.csr_array:
+        """What lies above the diagonal of cells' diag(scale) cells."""
+        groups = np.flatnonzero(scale)
+        cells = cells[groups]
+        left = sparse.csr_array(cells.T)
+        left.data *= scale[groups][left.indices]
+        links = left @ cells
+        links.data[links.indices <= np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0
+        links.eliminate_zeros()
+        return links
+
+    @staticmethod
+    def neighbours(links: sparse.coo_array) -> Callable[[Array], Array]:
+        """What takes each row x of an array to (links + links') x."""
+        matrix = sparse.csr_array(links + links.T)
+        return lambda rows: (matrix @ rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
+
 
 class DenseMoments(NamedTuple):
     """For dense columns X, sparse ones Z and a score u: [X'W; u']MD, X'M'u, X'WMX and [X'W; u']MZ."""
@@ -312,13 +343,20 @@ class WeightedKernels:
         linear += self.lead_values(own - self.lead_coefficients(self.weights * linear))
         return linear
 
-    def moments(self, columns: Array, score: Array, thin: sparse.csr_array | None = None) -> DenseMoments:
-        """The products of the dense columns and of the score, also with the sparse columns ``thin``."""
+    def products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
+        """V'WV and V' score, for the :meth:`residuals` V."""
+        residuals = self.residuals(columns, coef)
+        return self.kernels.gram(residuals, self.weights), dot(residuals, score)
+
+    def moments(
+        self, columns: Array, score: Array, thin: sparse.csr_array | None = None, coef: Array | None = None
+    ) -> DenseMoments:
+        """The products of the dense columns, less D ``coef``, and of the score, also with the sparse ones ``thin``."""
         cross, centered = np.empty((len(columns) + 1, self.kernels.size)), np.empty(columns.shape)
         mixed = np.empty((len(columns) + 1, 0 if thin is None else thin.shape[1]))
         for j in range(len(columns) + 1):
             if j < len(columns):
-                centered[j] = self.center(columns[j])
+                centered[j] = self.center(columns[j] if coef is None else columns[j] - self.kernels.gather(coef[j]))
             weighted = self.weights * centered[j] if j < len(columns) else self.center_score(score)
             cross[j] = self.kernels.scatter(weighted)
             if thin is not None:
@@ -335,7 +373,7 @@ class WeightedKernels:
             squares[:, j] = dot(weighted, centered), dot(self.weights * column, column)
         return cross, squares
 
-    @cached_property
+    @lazy
     def _pieces(self) -> _Pieces:
         kernels = self.kernels
         cells = [kernels.cells(v) for v in (self.weights, *(self.slopes * self.weights))]

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from .._kernels import Kernels
 from .._typing import Array
 
 #: Takes each row of an array to its product with the inverse of a symmetric matrix.
@@ -57,80 +58,83 @@ def factorise(matrix: sparse.csr_array, budget: float) -> Inverse | None:
     return solve
 
 
-def _aggregate(links: sparse.csr_array) -> Array:
+def _degree(links: sparse.coo_array) -> Array:
+    """The sum of each level's links."""
+    return np.bincount(links.row, links.data, links.shape[0]) + np.bincount(links.col, links.data, links.shape[0])
+
+
+def _aggregate(links: sparse.coo_array, linked: Array, kind: type[Kernels]) -> Array:
     """Join each level to its strongest neighbour; the trees that result are the coarse levels. Loners get -1."""
-    size, degree = links.shape[0], np.diff(links.indptr)
-    linked = np.flatnonzero(degree)
-    rows = np.repeat(np.arange(size), degree)
-    # A symmetric jitter breaks ties, which would otherwise chain a regular graph into one tree.
-    jitter = np.random.default_rng(0).random(size)
-    strength = links.data * (1 + _JITTER * ((jitter[rows] + jitter[links.indices]) * 97 % 1))
-    best = strength == np.repeat(np.maximum.reduceat(strength, links.indptr[linked]), degree[linked])
-    forest = sparse.coo_array((np.ones(best.sum(), bool), (rows[best], links.indices[best])), (size, size))
-    coarse = np.full(size, -1)
-    coarse[linked] = np.unique(csgraph.connected_components(forest, directed=False)[1][linked], return_inverse=True)[1]
-    return coarse
+    size, a, b = links.shape[0], links.row, links.col
+    # A jitter breaks ties, which would otherwise chain a regular graph into one tree.
+    strength, best = links.data * np.random.default_rng(0).uniform(1, 1 + _JITTER, links.nnz), np.zeros(size)
+    for ends in (a, b):
+        np.maximum.at(best, ends, strength)
+    forest = np.flatnonzero((strength == best.take(a)) | (strength == best.take(b)))
+    roots = kind.link(a[forest], b[forest], size)
+    return np.where(linked, np.cumsum(linked & (roots == np.arange(size)))[roots] - 1, -1)
 
 
-def _without_loops(links: sparse.sparray) -> sparse.csr_array:
-    links = sparse.csr_array(links)
-    links.data[links.indices == np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0
-    links.eliminate_zeros()
-    return links
+def _coarsened(links: sparse.coo_array, coarse: Array) -> sparse.coo_array:
+    a, b = coarse.take(links.row), coarse.take(links.col)
+    between = np.flatnonzero(a != b)
+    a, b = a[between], b[between]
+    return sparse.csr_array((links.data[between], (np.minimum(a, b), np.maximum(a, b))), (coarse.max() + 1,) * 2).tocoo()
 
 
-def strongest(links: sparse.sparray, diagonal: Array, share: float) -> sparse.csr_array:
+def strongest(links: sparse.csr_array, diagonal: Array, share: float) -> sparse.csr_array:
     """The links that carry at least this share of the diagonal at one of their ends."""
-    links = sparse.csr_array(links)
     least = np.minimum(np.repeat(diagonal, np.diff(links.indptr)), diagonal[links.indices])
     links.data[links.data < share * least] = 0
     links.eliminate_zeros()
     return links
 
 
-def _times(matrix: sparse.csr_array, rows: Array) -> Array:
-    """The matrix times each row."""
-    return (matrix @ rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
-
-
-def _cycle(links: sparse.csr_array, ground: Array, budget: float) -> Inverse:
-    diagonal = links.sum(axis=1) + ground
-    matrix = sparse.csr_array(sparse.diags_array(diagonal) - links)
+def _cycle(links: sparse.coo_array, ground: Array, budget: float, kind: type[Kernels]) -> Inverse:
+    degree = _degree(links)
+    diagonal = degree + ground
     if not links.nnz:
         return lambda rhs: rhs / diagonal
-    exact = factorise(matrix, budget)
+    every = np.arange(len(diagonal), dtype=links.row.dtype)
+    places = np.r_[links.row, links.col, every], np.r_[links.col, links.row, every]
+    exact = factorise(sparse.csr_array((np.r_[-links.data, -links.data, diagonal], places), links.shape), budget)
     if exact is not None:
         return exact
-    coarse = _aggregate(links)
-    linked = np.flatnonzero(coarse >= 0)
-    down = sparse.csr_array((np.ones(len(linked)), (coarse[linked], linked)), (coarse.max() + 1, len(coarse)))
-    up = sparse.csr_array(down.T)
-    below = _cycle(_without_loops(down @ links @ up), down @ ground, budget)
-    smooth = np.where(coarse >= 0, _DAMPING, 1.0) / diagonal
+    coarse = _aggregate(links, degree > 0, kind)
+    # Loners go to one more level, which is left out below and gets no correction.
+    size, neighbours = coarse.max() + 1, kind.neighbours(links)
+    place = np.where(coarse >= 0, coarse, size)
+    below = _cycle(_coarsened(links, coarse), np.bincount(place, ground)[:size], budget, kind)
+    damping = np.where(coarse >= 0, _DAMPING, 1.0)
+    smooth, kept = damping / diagonal, 1 - damping
 
     def solve(rhs: Array) -> Array:
-        out = smooth * rhs
-        out += _times(up, _STRETCH * below(_times(down, rhs - _times(matrix, out))))
-        return out + smooth * (rhs - _times(matrix, out))
+        out, correction = smooth * rhs, np.zeros((len(rhs), size + 1))
+        residual = kept * rhs + neighbours(out)
+        correction[:, :size] = _STRETCH * below(np.array([np.bincount(place, row)[:size] for row in residual]))
+        out += correction.take(place, axis=1)
+        return kept * out + smooth * (rhs + neighbours(out))
 
     return solve
 
 
-def multigrid(links: sparse.sparray, diagonal: Array, budget: float) -> Inverse:
-    """One symmetric V-cycle of aggregation multigrid for the matrix with this diagonal and minus ``links`` off it.
+def multigrid(upper: sparse.csr_array, diagonal: Array, budget: float, kind: type[Kernels]) -> Inverse:
+    """One symmetric V-cycle of aggregation multigrid for the matrix with this diagonal and minus ``upper`` above it.
 
     A cycle smooths by Jacobi's method, corrects on the coarse levels in the same way, and smooths again. It ends in an
     exact solve as soon as that takes at most ``budget`` multiplications.
     """
-    links = _without_loops(links)
-    degree = links.sum(axis=1)
+    upper.eliminate_zeros()
+    links, size = upper.tocoo(), len(diagonal)
+    degree = _degree(links)
     # What the diagonal has beyond the links ties a level to the ground. A free component is tied at its heaviest level.
     ground = np.where(diagonal > (1 + _BALANCED) * degree, diagonal - degree, _TOKEN * degree)
-    labels = csgraph.connected_components(links, directed=False)[1]
-    order = np.lexsort((-degree, labels))
-    heaviest = order[np.r_[True, np.diff(labels[order]) > 0]]
-    free = np.bincount(labels, ground) < _FREE * np.bincount(labels, degree)
-    ground[heaviest] += degree[heaviest] * free
+    labels, greatest, heaviest = kind.link(links.row, links.col, size), np.zeros(size), np.zeros(size, int)
+    np.maximum.at(greatest, labels, degree)
+    candidates = np.flatnonzero(degree == greatest[labels])
+    np.maximum.at(heaviest, labels[candidates], candidates)
+    tied = heaviest[np.bincount(labels, ground, size) < _FREE * np.bincount(labels, degree, size)]
+    ground[tied] += degree[tied]
     ground[ground + degree == 0] = 1.0
-    cycle, live = _cycle(links, ground, budget), diagonal > 0
+    cycle, live = _cycle(links, ground, budget, kind), diagonal > 0
     return lambda rhs: cycle(rhs * live) * live

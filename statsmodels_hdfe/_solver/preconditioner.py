@@ -231,9 +231,10 @@ class Preconditioner:
             span = layout.terms[k].span
             if span.stop - span.start >= FEW_LEVELS:
                 links = self.weighted.total(reduced.laplacian, k, span)
-                if self.stage is Stage.STRONG_LINKS and links.nnz > rows / 2 + _CHEAP_LINKS:
+                if self.stage is Stage.STRONG_LINKS and 2 * links.nnz > rows / 2 + _CHEAP_LINKS:
                     links, self._thinned = strongest(links, self.diagonal[span], _STRONG_SHARE), True
-                self._parts.append((span, multigrid(links, self.diagonal[span], _COARSE_WORK * rows + _COARSE_BASE)))
+                budget = _COARSE_WORK * rows + _COARSE_BASE
+                self._parts.append((span, multigrid(links, self.diagonal[span], budget, self.blocks.kind)))
 
     def _build(self) -> None:
         self._built_for = self.diagonal

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._kernels import WeightedKernels
+from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from .blocks import Block
 from .dense import PivotedFactor
@@ -33,39 +34,24 @@ def reduced(weighted: WeightedKernels) -> sparse.csr_array:
 
 
 def laplacian(weighted: WeightedKernels, term: int, span: slice) -> sparse.csr_array:
-    """The links between one effect's levels through the lead effect's, as a sparse matrix of positive weights.
+    """The links between one effect's levels through the lead effect's, as an upper triangle of positive weights.
 
     A group that meets m levels makes m * m links. The widest groups are left out, to bound that sum. A group's own
     slopes weaken its links, and those that they cancel or reverse are left out too.
     """
     kernels = weighted.kernels
-    codes, size = kernels.codes[term], span.stop - span.start
     if not kernels.rows:
-        return sparse.csr_array((size, size))
-    change = np.r_[True, codes[1:] != codes[:-1]]
-    change[kernels.starts[:-1]] = True
-    runs = np.flatnonzero(change)
-    pointers = np.searchsorted(runs, kernels.starts).astype(np.int32)
-
-    def cells_of(values: Array) -> sparse.csr_array:
-        cells = sparse.csr_array((values, codes[runs] - span.start, pointers.copy()), (len(pointers) - 1, size))
-        cells.sum_duplicates()
-        cells.eliminate_zeros()
-        return cells
-
-    cells = cells_of(np.abs(np.add.reduceat(weighted.weights, runs)))
+        return sparse.csr_array((span.stop - span.start,) * 2)
+    cells = kernels.merged_cells(weighted.weights, term, span)
+    np.abs(cells.data, out=cells.data)
     widths = np.diff(cells.indptr)
     counts = np.bincount(widths)
     work = np.cumsum(counts * np.arange(len(counts)) ** 2.0)
     widest = np.searchsorted(work, _LINKS_PER_ROW * kernels.rows + _CHEAP_LINKS, "right") - 1
-    groups = np.flatnonzero((widths > 1) & (widths <= widest))
-    cells = cells[groups]
-    cells.data /= np.repeat(np.sqrt(cells.sum(axis=1)), np.diff(cells.indptr))
-    links = plain = sparse.csr_array(cells.T) @ cells
+    linking = (widths > 1) & (widths <= widest)
+    links = plain = kernels.pair_products(cells, reciprocal(cells @ np.ones(cells.shape[1]), TINY) * linking)
     for column, inverse in zip(weighted.slopes, weighted.inverse[1:]):
-        cells = cells_of(np.add.reduceat(weighted.weights * column, runs))[groups]
-        cells.data *= np.repeat(np.sqrt(inverse[groups]), np.diff(cells.indptr))
-        links = links + sparse.csr_array(cells.T) @ cells
+        links = links + kernels.pair_products(kernels.merged_cells(weighted.weights * column, term, span), inverse * linking)
     return links if links is plain else sparse.csr_array(links.multiply(links > _CANCELLED * plain))
 
 

@@ -72,8 +72,7 @@ def _residual(block: Block, point: Point) -> Array:
 
 
 def _dense_products(weighted: WeightedKernels, x: Working, score: Array, coef: Array) -> tuple[Array, Array]:
-    demeaned = weighted.residuals(x.dense, coef)
-    return weighted.kernels.gram(demeaned, weighted.weights), dot(demeaned, score)
+    return weighted.products(x.dense, coef, score)
 
 
 def _squares(weighted: WeightedKernels, score: Array, point: Point, loss: Loss) -> Array:
@@ -134,7 +133,7 @@ def _information(projection: Projection, columns: Columns, score: PerBlock[Array
     if dense == len(columns):
         matrix, scores = weighted.total(_dense_products, x, score, solved.coef)
     else:
-        moments = Moments.of(weighted, x.map(Working.demeaned, weighted, solved.coef[:dense]), score)
+        moments = Moments.of(weighted, x, score, solved.coef[:dense])
         matrix = gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])
         scores = moments.slope_scores - np.r_[np.zeros(dense), solved.coef[dense:] @ moments.effect_scores]
         if not is_definite(

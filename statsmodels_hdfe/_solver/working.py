@@ -113,10 +113,14 @@ class Moments:
 
     @classmethod
     def of(
-        cls, weighted: PerBlock[WeightedKernels], x: PerBlock[Working], score: PerBlock[Array] | None = None
+        cls,
+        weighted: PerBlock[WeightedKernels],
+        x: PerBlock[Working],
+        score: PerBlock[Array] | None = None,
+        coef: Array | None = None,
     ) -> Moments:
-        """Sum over the blocks. Without a score, its moments are zero."""
-        (sizes, cross, scores, gram, mixed), thin = weighted.total(_block_moments, x, score)
+        """Sum over the blocks. Without a score, its moments are zero. The dense regressors first lose D ``coef``."""
+        (sizes, cross, scores, gram, mixed), thin = weighted.total(_block_moments, x, score, coef)
         if not thin:
             return cls(gram, cross[:-1], None, scores, cross[-1], np.zeros(0), *sizes)
         sparse_gram, sparse_cross, squares = thin
@@ -139,8 +143,8 @@ class Moments:
 
 
 def _block_moments(
-    weighted: WeightedKernels, x: Working, score: Array | None
+    weighted: WeightedKernels, x: Working, score: Array | None, coef: Array | None
 ) -> tuple[tuple[Array, ...], tuple[sparse.csr_array, sparse.csr_array, Array] | tuple[()]]:
     score = np.zeros(len(weighted.weights)) if score is None else score
-    dense = np.array([np.abs(score).sum(), weighted.weights.sum()]), *weighted.moments(x.dense, score, x.sparse)
+    dense = np.array([np.abs(score).sum(), weighted.weights.sum()]), *weighted.moments(x.dense, score, x.sparse, coef)
     return dense, () if x.sparse is None else weighted.sparse_moments(x.sparse)

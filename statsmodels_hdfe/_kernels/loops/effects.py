@@ -7,6 +7,7 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
+from .quads import LANES, add_to, load, repeat, store
 from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, VECTOR, loop
 
 # So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
@@ -37,24 +38,25 @@ def _in_runs(codes: Array) -> bool:
     return same > _MOSTLY * rows
 
 
-@loop(CODES, MATRIX, VECTOR, types.uint64, OUT, reorder=False)
-def scatter(codes: Array, values: Array, v: Array, base: int, out: Array) -> None:
-    """Add D'v, where v holds the rows from ``base`` on."""
+@loop(CODES, MATRIX, VECTOR, OUT, reorder=False)
+def scatter(codes: Array, values: Array, v: Array, out: Array) -> None:
+    """Add D'v."""
     for k in range(codes.shape[0]):
+        own = codes[k]
         if values.shape[0]:
-            for i in range(uint64(v.size)):
-                out[uint32(codes[k, base + i])] += values[k, base + i] * v[i]
-        elif _in_runs(codes[k, base:][: v.size]):
-            level, total = codes[k, base], 0.0
-            for i in range(uint64(v.size)):
-                if codes[k, base + i] != level:
+            for i in range(v.size):
+                out[uint32(own[i])] += values[k, i] * v[i]
+        elif _in_runs(own):
+            level, total = own[0], 0.0
+            for i in range(v.size):
+                if own[i] != level:
                     out[uint32(level)] += total
-                    level, total = codes[k, base + i], 0.0
+                    level, total = own[i], 0.0
                 total += v[i]
             out[uint32(level)] += total
         else:
-            for i in range(uint64(v.size)):
-                out[uint32(codes[k, base + i])] += v[i]
+            for i in range(v.size):
+                out[uint32(own[i])] += v[i]
 
 
 @loop(*LEAD, CODES, VECTOR, types.int64, OUT, reorder=False)
@@ -123,6 +125,26 @@ def schur(
                 out[uint32(a[i])] += value
                 if both:
                     out[uint32(b[i])] += value
+
+
+@loop(*LEAD, CODES, MATRIX, types.int64, OUT_MATRIX, reorder=False)
+def schur_quad(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, coef: Array, longest: int, out: Array
+) -> None:
+    """S coef for a quad of columns, for one or two terms of plain effects and no slopes."""
+    u, a, b, both = np.empty((longest, LANES)), codes[0], codes[codes.shape[0] - 1], codes.shape[0] == 2
+    for g in range(starts.size - 1):
+        low, high, mean = uint64(starts[g]), uint64(starts[g + 1]), repeat(0.0)
+        for i in range(low, high):
+            value = load(coef, uint32(a[i])) + load(coef, uint32(b[i])) if both else load(coef, uint32(a[i]))
+            store(u, i - low, value)
+            mean += repeat(w[i]) * value
+        mean = mean * repeat(inverse[0, g])
+        for i in range(low, high):
+            value = repeat(w[i]) * (load(u, i - low) - mean)
+            add_to(out, uint32(a[i]), value)
+            if both:
+                add_to(out, uint32(b[i]), value)
 
 
 @loop(*LEAD, CODES, MATRIX, MATRIX, types.int64, OUT_MATRIX, reorder=False)

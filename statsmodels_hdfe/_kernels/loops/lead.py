@@ -139,54 +139,43 @@ def match_slopes(
                 mean[low + i] = np.exp(eta[low + i])
 
 
-@loop(*LEAD, types.int64, types.int64, VECTOR, OUT)
-def center(starts: Array, w: Array, slopes: Array, inverse: Array, first: int, last: int, v: Array, out: Array) -> None:
-    """Mv for the groups from ``first`` up to ``last``, into the start of ``out``. That may be v if ``first`` is 0."""
-    base = uint64(starts[first])
-    for g in range(first, last):
+@loop(*LEAD, VECTOR, OUT, reorder=False)
+def center(starts: Array, w: Array, slopes: Array, inverse: Array, v: Array, out: Array) -> None:
+    """``out`` may be v."""
+    for g in range(starts.size - 1):
         low, high = uint64(starts[g]), uint64(starts[g + 1])
         mean = 0.0
         for i in range(low, high):
             mean += w[i] * v[i]
         mean *= inverse[0, g]
         for i in range(low, high):
-            out[i - base] = v[i] - mean
-    for j in range(slopes.shape[0]):
-        q = slopes[j]
-        for g in range(first, last):
-            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            out[i] = v[i] - mean
+        for j in range(slopes.shape[0]):
             part = 0.0
             for i in range(low, high):
-                part += w[i] * q[i] * out[i - base]
+                part += w[i] * slopes[j, i] * out[i]
             part *= inverse[j + 1, g]
             for i in range(low, high):
-                out[i - base] -= part * q[i]
+                out[i] -= part * slopes[j, i]
 
 
-@loop(*LEAD, types.int64, types.int64, VECTOR, OUT)
-def center_score(
-    starts: Array, w: Array, slopes: Array, inverse: Array, first: int, last: int, score: Array, out: Array
-) -> None:
-    """M' score, for the same rows as :func:`center`."""
-    base = uint64(starts[first])
-    for g in range(first, last):
+@loop(*LEAD, VECTOR, OUT, reorder=False)
+def center_score(starts: Array, w: Array, slopes: Array, inverse: Array, score: Array, out: Array) -> None:
+    for g in range(starts.size - 1):
         low, high = uint64(starts[g]), uint64(starts[g + 1])
         mean = 0.0
         for i in range(low, high):
             mean += score[i]
         mean *= inverse[0, g]
         for i in range(low, high):
-            out[i - base] = score[i] - w[i] * mean
-    for j in range(slopes.shape[0]):
-        q = slopes[j]
-        for g in range(first, last):
-            low, high = uint64(starts[g]), uint64(starts[g + 1])
+            out[i] = score[i] - w[i] * mean
+        for j in range(slopes.shape[0]):
             part = 0.0
             for i in range(low, high):
-                part += q[i] * out[i - base]
+                part += slopes[j, i] * out[i]
             part *= inverse[j + 1, g]
             for i in range(low, high):
-                out[i - base] -= part * w[i] * q[i]
+                out[i] -= part * w[i] * slopes[j, i]
 
 
 @loop(*LEAD, VECTOR, types.float64, OUT)

@@ -1,51 +1,12 @@
-"""Loops that form the products of regressors with the effects, with each other and with the scores."""
+"""The products of sparse regressors with each other and with the effects."""
 
 from __future__ import annotations
 
 import numpy as np
-from numba import types, uint32, uint64
+from numba import uint32, uint64
 
 from ..._typing import Array
-from .effects import scatter
-from .lead import center, center_score
-from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, SPARSE, TILE, VECTOR, loop
-from .vectors import gram
-
-
-@loop(*LEAD, CODES, MATRIX, MATRIX, VECTOR, *SPARSE, types.int64, OUT_MATRIX, OUT, OUT_MATRIX, OUT_MATRIX)
-def moments(
-    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, columns: Array, score: Array,
-    pointers: Array, indices: Array, data: Array, longest: int, cross: Array, moment: Array, products: Array,
-    mixed: Array,
-) -> None:  # fmt: skip
-    """``pointers``, ``indices`` and ``data`` are the sparse regressors by rows, and empty if there are none."""
-    count, groups = columns.shape[0], starts.size - 1
-    tile, v = np.empty((count, TILE + longest)), np.empty(TILE + longest)
-    first = 0
-    while first < groups:
-        last = first + 1
-        while last < groups and starts[last] - starts[first] < TILE:
-            last += 1
-        base, rows = uint64(starts[first]), uint64(starts[last] - starts[first])
-        for j in range(count):
-            center(starts, w, slopes, inverse, first, last, columns[j], tile[j])
-            total = 0.0
-            for i in range(rows):
-                total += score[base + i] * tile[j, i]
-            for i in range(rows):
-                v[i] = w[base + i] * tile[j, i]
-            moment[j] += total
-            scatter(codes, values, v[:rows], base, cross[j])
-        center_score(starts, w, slopes, inverse, first, last, score, v)
-        scatter(codes, values, v[:rows], base, cross[count])
-        gram(tile, w[starts[first] :], starts[last] - starts[first], products)
-        for i in range(rows if data.size else uint64(0)):
-            for entry in range(uint64(pointers[base + i]), uint64(pointers[base + i + uint64(1)])):
-                own, weight = mixed[uint32(indices[entry])], data[entry] * w[base + i]
-                for j in range(count):
-                    own[j] += weight * tile[j, i]
-                own[count] += data[entry] * v[i]
-        first = last
+from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, SPARSE, loop
 
 
 @loop(*LEAD, CODES, MATRIX, *SPARSE, OUT_MATRIX, OUT, reorder=False)
@@ -88,21 +49,3 @@ def sparse_moments(
                     row[met[b]] -= coefficient * sums[met[b]]
             for b in range(found):
                 sums[met[b]], seen[met[b]] = 0.0, False
-
-
-@loop(*LEAD, CODES, MATRIX, MATRIX, OUT_MATRIX, OUT_MATRIX)
-def crossed(
-    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, columns: Array, cross: Array,
-    squares: Array,
-) -> None:  # fmt: skip
-    v = np.empty(w.size)
-    for j in range(columns.shape[0]):
-        center(starts, w, slopes, inverse, 0, starts.size - 1, columns[j], v)
-        after = before = 0.0
-        for i in range(v.size):
-            after += w[i] * v[i] * v[i]
-            before += w[i] * columns[j, i] * columns[j, i]
-        for i in range(v.size):
-            v[i] *= w[i]
-        squares[0, j], squares[1, j] = after, before
-        scatter(codes, values, v, uint64(0), cross[j])

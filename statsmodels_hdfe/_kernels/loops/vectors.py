@@ -12,7 +12,8 @@ from numba import types, uint32, uint64
 from numba.extending import intrinsic
 
 from ..._typing import Array
-from .signatures import MATRIX, NODES, OUT, OUT_MATRIX, TILE, VECTOR, loop
+from .quads import LANES
+from .signatures import MATRIX, NODES, OUT, OUT_MATRIX, OUT_QUADS, QUADS, TILE, VECTOR, loop
 
 # Adding the first rounds a number to a whole one. log(2) is split so that n times its first part is exact.
 _ROUNDER, _LOG2_E, _LOG_2_HIGH = 1.5 * 2.0**52, 1 / math.log(2), round(math.log(2) * 2**32) / 2**32
@@ -98,18 +99,17 @@ def blend(y: Array, a: Array, x: Array, b: Array) -> None:
             u[i] = p * u[i] + q * v[i]
 
 
-@loop(NODES, NODES, types.int32[::1])
-def link(a: Array, b: Array, parent: Array) -> None:
-    """Union-find with path halving. A root is the least node of its tree."""
-    for i in range(a.size):
-        p, q = parent[uint32(a[i])], parent[uint32(b[i])]
-        if p != q:
-            while parent[p] != p:
-                parent[p] = parent[parent[p]]
-                p = parent[p]
-            while parent[q] != q:
-                parent[q] = parent[parent[q]]
-                q = parent[q]
-            parent[max(p, q)] = parent[a[i]] = parent[b[i]] = min(p, q)
-    for i in range(parent.size):
-        parent[i] = parent[parent[i]]
+@loop(MATRIX, OUT_QUADS)
+def interleave(columns: Array, quads: Array) -> None:
+    for j in range(columns.shape[0]):
+        column, quad, lane = columns[j], quads[j // LANES], uint64(j % LANES)
+        for i in range(column.size):
+            quad[i, lane] = column[i]
+
+
+@loop(QUADS, OUT_MATRIX)
+def deinterleave(quads: Array, columns: Array) -> None:
+    for j in range(columns.shape[0]):
+        column, quad, lane = columns[j], quads[j // LANES], uint64(j % LANES)
+        for i in range(column.size):
+            column[i] = quad[i, lane]
