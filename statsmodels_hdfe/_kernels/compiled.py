@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
+from .elementary import Formula
 from .lazy import lazy
-from .loops import effects, graphs, lead, products, strips, sweep, vectors
+from .loops import effects, graphs, lead, products, rowwise, strips, sweep, vectors
 from .loops.quads import LANES
 from .plain import CANCELLED, NEGLIGIBLE, DenseMoments, Kernels, WeightedKernels
 
@@ -24,6 +25,7 @@ _AT_ONCE = 64
 _BUFFERED_ROWS = 256
 # What the loops take for an array that is absent.
 _NO_VECTOR, _NO_MATRIX, _NO_QUADS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, LANES))
+_NO_MASK = np.empty(0, bool)
 
 
 def _floats(v: Array) -> Array:
@@ -130,9 +132,21 @@ class CompiledKernels(Kernels):
         effects.scatter(self.codes if term is None else self.codes[term : term + 1], _NO_MATRIX, _floats(v), out)
         return out
 
+    def scaled(self, v: Array, term: int, factors: Array) -> Array:
+        out = np.empty(self.rows)
+        effects.scale(self.codes[term], _floats(factors), _floats(v), out)
+        return out
+
     def group_sum(self, v: Array) -> Array:
         out = np.empty(len(self.lengths))
         lead.group_sum(self.starts, _floats(v), out)
+        return out
+
+    def group_max(self, v: Array) -> Array:
+        if v.dtype != float:
+            return super().group_max(v)
+        out = np.empty(len(self.lengths))
+        lead.group_max(self.starts, _floats(v), out)
         return out
 
     def spread(self, values: Array) -> Array:
@@ -148,6 +162,16 @@ class CompiledKernels(Kernels):
         entries = data[: pointers[-1]], indices[: pointers[-1]] - span.start, pointers
         return sparse.csr_array(entries, (len(self.lengths), span.stop - span.start))
 
+    def link_within(self, term: int, groups: int, joining: Array | None) -> Array:
+        parent = np.arange(self.size, dtype=np.int32)
+        graphs.link_within(self.starts[: groups + 1], self.codes[term], _NO_MASK if joining is None else joining, parent)
+        return parent
+
+    def mixed_groups(self, term: int, labels: Array) -> Array:
+        out = np.empty(len(self.lengths), bool)
+        graphs.mixed_groups(self.starts, self.codes[term], labels.astype(np.int32, copy=False), out)
+        return np.flatnonzero(out)
+
     def weighted(self, weights: Array) -> WeightedKernels:
         weights = _floats(weights)
         if not len(self.slopes):
@@ -157,7 +181,10 @@ class CompiledKernels(Kernels):
         return CompiledWeightedKernels(self, weights, slopes, inverse)
 
     def match_totals(self, y: Array, prior: Array | None, mean: Array, eta: Array | None) -> None:
-        lead.match_totals(self.starts, *_observed(y, prior), mean, _NO_VECTOR if eta is None else eta)
+        ratios = np.empty(len(self.lengths))
+        lead.match_totals(self.starts, *_observed(y, prior), mean, ratios)
+        if eta is not None:
+            lead.add_spread(self.starts, self.log(ratios), eta)
 
     def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
         lead.match_slopes(self.starts, *_observed(y, prior), self.constant, self.slopes, mean, eta)
@@ -165,8 +192,31 @@ class CompiledKernels(Kernels):
     @staticmethod
     def exp(x: Array) -> Array:
         out = np.empty(len(x))
-        vectors.exp(_floats(x), out)
+        rowwise.exp(_floats(x), out)
         return out
+
+    @staticmethod
+    def log(x: Array) -> Array:
+        out = np.empty(len(x))
+        rowwise.log(_floats(x), out)
+        return out
+
+    @staticmethod
+    def evaluate(formula: Formula, y: Array, eta: Array) -> tuple[Array, Array]:
+        first, second = np.empty(len(y)), np.empty(len(y))
+        rowwise.loop_of(formula)(_floats(y), _floats(eta), first, second)
+        return first, second
+
+    @staticmethod
+    def sums(v: Array) -> tuple[float, float]:
+        return vectors.sums(_floats(v))
+
+    @staticmethod
+    def take(values: Array, rows: Array | slice, out: Array) -> None:
+        if isinstance(rows, slice) or not values.flags.c_contiguous or values.dtype != float:
+            Kernels.take(values, rows, out)
+        else:
+            vectors.take(values, np.ascontiguousarray(rows, np.int64), out)
 
     @staticmethod
     def combine(columns: Array, beta: Array) -> Array:
@@ -275,8 +325,11 @@ class CompiledWeightedKernels(WeightedKernels):
         return _gram_and_scores(gram, count)
 
     def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
-        effects.gather(*self.kernels.entries, _floats(coef), linear)
-        lead.complete_fit(*self._lead, _floats(score), max_lead_step, linear)
+        if self.kernels.is_plain:
+            lead.complete_plain_fit(*self._lead, self.kernels.codes, _floats(coef), _floats(score), max_lead_step, linear)
+        else:
+            effects.gather(*self.kernels.entries, _floats(coef), linear)
+            lead.complete_fit(*self._lead, _floats(score), max_lead_step, linear)
         return linear
 
     def moments(

@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._typing import Array
+from .elementary import Formula
 from .lazy import lazy
 from .vectors import dot, ranges, reciprocal
 
@@ -33,6 +34,8 @@ GROUP_SETTLED = 0.05
 GROUP_STEPS = 40
 # einsum forms the inner products of this many columns fastest, and from that many on a symmetric BLAS product does.
 _EINSUM_COLUMNS, _SYMMETRIC_COLUMNS = 3, 40
+# A table of groups by levels may be dense with up to this many cells for each row, as in a panel with few gaps.
+_DENSE_CELLS = 3
 # BLAS starts no threads of its own for a product of fewer multiplications than this.
 _SERIAL_PRODUCT = 250_000
 
@@ -99,6 +102,10 @@ class Kernels:
             total += np.bincount(codes, v, self.size)
         return total
 
+    def scaled(self, v: Array, term: int, factors: Array) -> Array:
+        """``v`` times the factor of each row's level in one term."""
+        return v * factors.take(self.codes[term])
+
     def group_sum(self, v: Array) -> Array:
         """The sum of ``v`` in each group."""
         return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
@@ -133,6 +140,26 @@ class Kernels:
         cells.sum_duplicates()
         cells.eliminate_zeros()
         return cells
+
+    def link_within(self, term: int, groups: int, joining: Array | None) -> Array:
+        """As :meth:`link`, for the levels of a term that share one of the first ``groups``, on the ``joining`` rows.
+
+        Each group must have such a row.
+        """
+        starts = self.starts[: groups + 1]
+        codes, first = self.codes[term, : starts[-1]], starts[:-1]
+        if joining is None:
+            return self.link(codes, np.repeat(codes[first], np.diff(starts)), self.size)
+        rows = np.flatnonzero(joining[: starts[-1]])
+        codes, starts = codes[rows], np.searchsorted(rows, starts)
+        return self.link(codes, np.repeat(codes[starts[:-1]], np.diff(starts)), self.size)
+
+    def mixed_groups(self, term: int, labels: Array) -> Array:
+        """The groups in which the levels of a term have several labels."""
+        own = labels.take(self.codes[term])
+        change = np.flatnonzero(own[1:] != own[:-1]) + 1
+        groups = np.searchsorted(self.starts, change, "right") - 1
+        return np.unique(groups[self.starts[groups] != change])
 
     def weighted(self, weights: Array) -> WeightedKernels:
         """The passes under these weights. Gram-Schmidt, twice over, makes the lead effect's columns orthogonal."""
@@ -186,6 +213,29 @@ class Kernels:
     def exp(x: Array) -> Array:
         """The exponential."""
         return np.exp(x)
+
+    @staticmethod
+    def log(x: Array) -> Array:
+        """The natural logarithm."""
+        return np.log(x)
+
+    @staticmethod
+    def evaluate(formula: Formula, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The formula's two results on each row."""
+        return formula(y, eta)
+
+    @staticmethod
+    def sums(v: Array) -> tuple[float, float]:
+        """The sum of the values, and that of their sizes."""
+        return v.sum(), np.abs(v).sum()
+
+    @staticmethod
+    def take(values: Array, rows: Array | slice, out: Array) -> None:
+        """Put the values on these rows into ``out``."""
+        if isinstance(rows, slice) or not values.flags.c_contiguous or values.dtype != out.dtype:
+            out[:] = values[rows]
+        else:
+            values.take(rows, out=out, mode="clip")  # The default mode goes through a buffer.
 
     @staticmethod
     def combine(columns: Array, beta: Array) -> Array:
@@ -403,6 +453,17 @@ class WeightedKernels:
                     image -= part @ lead
             out[first : first + width] = image.T
         return out
+
+    def schur_matrix(self) -> Array:
+        """S as a dense matrix, for effects with few levels."""
+        kernels, groups = self.kernels, len(self.kernels.lengths)
+        if kernels.values is not None or groups * kernels.size > _DENSE_CELLS * kernels.rows:
+            return self.schur(np.eye(kernels.size))
+        pieces = self._pieces
+        matrix = sum((part.toarray() for part in pieces.crossings), np.diag(pieces.mass))
+        for transposed, inverse in zip(pieces.transposed, self.inverse):
+            matrix -= kernels.gram(sum(part.toarray(order="C") for part in transposed), inverse)
+        return matrix
 
     def eliminated(self, matrix: sparse.csr_array) -> list[tuple[sparse.csr_array, Array]]:
         """For a sparse A, pairs (B, d) with A'WMA = A'WA - sum of B' diag(d) B. Each B is groups by columns."""

@@ -17,7 +17,8 @@ def dot(a: Array, b: Array) -> Array:
 
 def reciprocal(values: Array, floor: Array | float = 0.0) -> Array:
     """1 / values, and zero where they do not exceed ``floor``."""
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > floor)
+    above = values > floor
+    return 1.0 / values if np.all(above) else np.divide(1.0, values, out=np.zeros(values.shape), where=above)
 
 
 def largest(values: Array) -> float:

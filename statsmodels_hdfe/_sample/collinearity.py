@@ -13,7 +13,7 @@ from .._solver.columns import Columns
 from .._solver.dense import is_definite
 from .._solver.per_block import PerBlock
 from .._solver.projection import Projection, gram_after_effects
-from .._solver.working import Moments, Working
+from .._solver.working import Moments, SparseMoments, Working
 from .._typing import Array
 from ..exceptions import SizeError
 
@@ -148,9 +148,9 @@ class _Products:
             np.zeros(0),
             projection.solve(np.zeros((0, projection.size)), np.zeros(0), np.zeros(0)),
         )
-        if self.thin.size:
-            moments = Moments.of(self.weighted, columns.values.map(Working.select, columns.is_sparse))
-            self.norms, self.solved = np.sqrt(moments.sparse_squares), projection.sparse_effects(moments, _SPARSE_TOL)
+        self.moments = SparseMoments.of(self.weighted, columns.values) if self.thin.size else None
+        if self.moments is not None:
+            self.norms, self.solved = np.sqrt(self.moments.squares), projection.sparse_effects(self.moments, _SPARSE_TOL)
 
     def _still_sparse(self) -> Array:
         return np.searchsorted(self.thin, self.columns.position[self.columns.is_sparse])
@@ -160,7 +160,7 @@ class _Products:
         rows = self._still_sparse()
         if not rows.size:
             return self.weighted.total(_dense_gram, self.columns.values)
-        moments = Moments.of(self.weighted, self.columns.values)
+        moments = Moments.of(self.weighted, self.columns.values, thin=self.moments if len(rows) == len(self.thin) else None)
         return gram_after_effects(moments, self.solved.coef[rows], self.solved.residual[rows])
 
     def resolution(self) -> Array:

@@ -6,35 +6,28 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._kernels.vectors import ranges
 from .._solver.blocks import Block, Blocks
 from .._solver.per_block import PerBlock
 from .._typing import Array
 from .workspace import Workspace
 
-# So many rows for each level often connect them all. They are tried first if each level has the second number.
-_SAMPLE_ROWS, _SAMPLE_FROM = 16, 128
+# So many rows for each level, plus a number, often connect them all. They are tried first if each level has the last.
+_SAMPLE_ROWS, _SAMPLE_BASE, _SAMPLE_FROM = 24, 2000, 128
 
 
-def _anchors(block: Block, term: int, side: Array | None, groups: int | None = None) -> Array:
-    """For the rows of the first ``groups``, the level of the group's first row, or given sides first interior row."""
-    starts = block.kernels.starts[: None if groups is None else groups + 1]
-    first = starts[:-1]
-    if side is not None:
-        inside = np.flatnonzero(side[: starts[-1]] == 0)
-        first = inside[np.searchsorted(inside, first)]
-    return np.repeat(block.kernels.codes[term][first], np.diff(starts))
-
-
-def _link(block: Block, term: int, other: int | None, side: Array | None, sample: bool) -> tuple[Array, Array]:
-    """Edges that join what the block's rows join. With ``sample``, only the leading rows of the first block."""
+def _link(block: Block, term: int, other: int | None, side: Array | None, sample: int | None) -> tuple[Array, Array]:
+    """Edges that join what the block's rows join. Given a ``sample``, only so many rows of the first block."""
     kernels, size = block.kernels, block.layout.size
-    wanted = kernels.rows if not sample else _SAMPLE_ROWS * size * (block.key == 0)
+    wanted = kernels.rows if sample is None else sample * (block.key == 0)
     groups = min(int(np.searchsorted(kernels.starts, wanted)), len(kernels.lengths))
-    a = kernels.codes[term, : kernels.starts[groups]]
-    if not len(a):
-        return a, a
-    b = _anchors(block, term, side, groups) if other is None else kernels.codes[other, : len(a)]
-    labels = kernels.link(a, b if side is None else np.where(side[: len(a)] == 0, b, a), size)
+    rows = kernels.starts[groups]
+    if not rows:
+        return np.zeros(0, np.int32), np.zeros(0, np.int32)
+    if other is None:
+        labels = kernels.link_within(term, groups, None if side is None else side[:rows] == 0)
+    else:
+        labels = kernels.link(kernels.codes[term, :rows], kernels.codes[other, :rows], size)
     moved = np.flatnonzero(labels != np.arange(size, dtype=np.int32)).astype(np.int32)
     return moved, labels[moved]
 
@@ -44,15 +37,15 @@ def components(
 ) -> Array:
     """A label for each level, shared by those that rows connect between ``term`` and ``other``, by default the lead.
 
-    Given the rows' sides, only interior rows connect.
+    Given the rows' sides, only interior rows connect a term with the lead.
     """
     layout = blocks.layout
-    for sample in (True, False) if blocks.count >= _SAMPLE_FROM * layout.size else (False,):
+    spans = [layout.terms[k].span for k in (term, other) if k is not None]
+    levels = sum(span.stop - span.start for span in spans)
+    for sample in (_SAMPLE_ROWS * levels + _SAMPLE_BASE, None) if blocks.count >= _SAMPLE_FROM * levels else (None,):
         a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_link, term, other, side, sample)))
         labels = blocks.kind.link(a, b, layout.size)
-        present = np.concatenate(
-            [labels[t.span][active[t.span]] for k, t in enumerate(layout.terms) if k in (term, other)]
-        )
+        present = np.concatenate([labels[span][active[span]] for span in spans])
         if (present == present[:1]).all():
             break
     return labels
@@ -78,18 +71,26 @@ def pair_components(blocks: Blocks, active: Array, pair: tuple[int, int]) -> dic
     }
 
 
-def _ends(block: Block, side: Array, term: int, labels: Array) -> tuple[Array, Array]:
-    return labels.take(_anchors(block, term, side)), labels.take(block.kernels.codes[term])
+def _crossing(block: Block, side: Array, term: int, labels: Array) -> tuple[Array, Array, Array]:
+    """The rows whose level has another label than that of their group's first interior row, and those two labels."""
+    kernels = block.kernels
+    groups = kernels.mixed_groups(term, labels)
+    rows, lengths = ranges(kernels.starts, groups), kernels.lengths[groups]
+    head, inside = labels[kernels.codes[term][rows]], np.flatnonzero(side[rows] == 0)
+    tail = np.repeat(head[inside[np.searchsorted(inside, np.cumsum(lengths) - lengths)]], lengths)
+    cross = np.flatnonzero(tail != head)
+    return rows[cross], tail[cross], head[cross]
 
 
 def _arcs(block: Block, side: Array, term: int, labels: Array) -> Array:
-    tail, head = _ends(block, side, term, labels)
-    cross = np.flatnonzero(tail != head)
-    return np.unique(tail[cross].astype(np.int64) << 32 | head[cross])
+    _, tail, head = _crossing(block, side, term, labels)
+    return tail.astype(np.int64) << 32 | head
 
 
 def _within(block: Block, side: Array, term: int, labels: Array) -> Array:
-    return np.equal(*_ends(block, side, term, labels))
+    keep = np.ones(len(side), bool)
+    keep[_crossing(block, side, term, labels)[0]] = False
+    return keep
 
 
 def cut_pairs(work: Workspace, active: Array) -> int:
@@ -104,6 +105,8 @@ def cut_pairs(work: Workspace, active: Array) -> int:
         if not present.size or (present == present[0]).all():
             continue
         arcs = np.concatenate(work.blocks.ask(_arcs, work.side, k, labels))
+        if not arcs.size:
+            continue
         ends = (arcs >> 32).astype(np.int32), (arcs & 2**32 - 1).astype(np.int32)
         graph = sparse.csr_array((np.ones(len(arcs), bool), ends), (layout.size, layout.size))
         strong = csgraph.connected_components(graph, connection="strong")[1]

@@ -16,6 +16,8 @@ from .workspace import Workspace
 _INDEX_AFTER = 8
 # With this many levels for each row that goes, sorting those rows' levels beats a vector over all levels.
 _SORT_BELOW = 8
+# If one row in so many goes, a pass over all rows counts their levels faster than picking them out does.
+_PASS_FROM = 8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class _Peeler:
         self.kernels, self.side, self.rule, self.rounds = block.kernels, side, rule, 0
         self.size = None if block.source.freq is None else 1.0 + (block.freq() > 1)
         self.codes = [block.kernels.codes[k] for k in block.layout.constants]
+        self.sloped = [term.span for k, term in enumerate(block.layout.terms) if k not in block.layout.constants]
         self.alive = np.ones(len(block.rows), bool)
         self.groups: Array | None = None
         # For each term, its rows in the order of their levels, and where each level begins.
@@ -54,17 +57,27 @@ class _Peeler:
     @classmethod
     def open(cls, block: Block, side: Array, rule: _Rule) -> tuple[_Peeler, Array]:
         """The block's peeler, and its tallies of the other effects' levels."""
-        peeler, kernels = cls(block, side, rule), block.kernels
-        size = peeler.size
+        peeler = cls(block, side, rule)
+        peeler.groups, tallies = peeler._count(peeler.size)
+        return peeler, tallies
+
+    def _count(self, size: Array | None) -> tuple[Array | None, Array]:
+        """The tallies of the lead effect's levels and of the others, for rows of these sizes, by default 1."""
+        kernels, side, groups = self.kernels, self.side, None
         sides = None if not side.any() else side.astype(float) if size is None else size * side
         if kernels.constant:
             sizes = kernels.lengths if size is None else kernels.group_sum(size)
-            peeler.groups = np.array([sizes, 0.0 * sizes if sides is None else kernels.group_sum(sides)])
+            groups = np.array([sizes, 0.0 * sizes if sides is None else kernels.group_sum(sides)])
         counts = kernels.counts if size is None else kernels.tally(size)
         tallies = np.array([counts, 0 * counts if sides is None else kernels.tally(sides)])
-        for k, term in enumerate(block.layout.terms):
-            tallies[:, term.span] *= k in block.layout.constants
-        return peeler, tallies
+        for span in self.sloped:
+            tallies[:, span] = 0
+        return groups, tallies
+
+    def _count_rows(self, rows: Array) -> tuple[Array | None, Array]:
+        size = np.zeros(len(self.alive))
+        size[rows] = 1.0 if self.size is None else self.size[rows]
+        return self._count(size)
 
     def _tallies(self, rows: Array) -> tuple[Array, Array]:
         size = np.ones(len(rows)) if self.size is None else self.size[rows]
@@ -87,30 +100,42 @@ class _Peeler:
         rows = np.unique(np.concatenate([order[ranges(starts, levels)] for order, starts in self.index]))
         return rows[self.alive[rows]]
 
+    def _are_many(self, rows: Array) -> bool:
+        return len(rows) > len(self.alive) // _PASS_FROM
+
+    def _groups_that_go(self, groups: Array, rows: Array) -> Array:
+        """Take these rows off the lead effect's tallies, and return the levels to which the rule then applies."""
+        if self._are_many(rows):
+            groups -= self._count_rows(rows)[0]
+            return np.flatnonzero(self.rule.applies(groups))
+        touched = np.searchsorted(self.kernels.starts, rows, "right") - 1
+        for tally, counts in zip(groups, self._tallies(rows)):
+            np.subtract.at(tally, touched, counts)
+        if self.rounds == 1:
+            return np.flatnonzero(self.rule.applies(groups))
+        return np.unique(touched[self.rule.applies(groups[:, touched])])
+
     def round(self, levels: Array) -> tuple[_Peeler, tuple[Array, Array]]:
         """Drop these levels' rows and the lead levels that then must go. Reports other levels' losses."""
         self.rounds += 1
         rows, starts = self._rows_of(levels), self.kernels.starts
         self.alive[rows] = False
         if self.groups is not None:
-            touched = np.searchsorted(starts, rows, "right") - 1
-            for tally, counts in zip(self.groups, self._tallies(rows)):
-                np.subtract.at(tally, touched, counts)
-            if self.rounds == 1:
-                going = np.flatnonzero(self.rule.applies(self.groups))
-            else:
-                going = np.unique(touched[self.rule.applies(self.groups[:, touched])])
-            more = ranges(starts, going)
-            rows = np.concatenate([rows, more[self.alive[more]]])
-            self.alive[more] = False
+            more = ranges(starts, self._groups_that_go(self.groups, rows))
+            more = more[self.alive[more]]
+            rows, self.alive[more] = np.concatenate([rows, more]), False
+        if self._are_many(rows):
+            losses = self._count_rows(rows)[1]
+            touched = np.flatnonzero(losses[0] > 0)
+            return self, (touched, losses.take(touched, axis=1))
         codes = np.concatenate([np.zeros(0, np.int32), *(codes[rows] for codes in self.codes)])
         if len(codes) < self.kernels.size // _SORT_BELOW:
             touched, codes = np.unique(codes, return_inverse=True)
         else:
             touched = np.arange(self.kernels.size)
-        losses = [np.bincount(codes, np.tile(v, len(self.codes)), len(touched)) for v in self._tallies(rows)]
-        hit = losses[0] > 0
-        return self, (touched[hit], np.array(losses)[:, hit])
+        losses = np.array([np.bincount(codes, np.tile(v, len(self.codes)), len(touched)) for v in self._tallies(rows)])
+        hit = np.flatnonzero(losses[0] > 0)
+        return self, (touched[hit], losses.take(hit, axis=1))
 
 
 def peel(work: Workspace, boundaries: bool, singletons: bool) -> int:
@@ -124,8 +149,9 @@ def peel(work: Workspace, boundaries: bool, singletons: bool) -> int:
     while True:
         peelers, parts = peelers.map_and_ask(_Peeler.round, levels)
         for touched, losses in parts:
-            tallies[:, touched] -= losses
-        levels = np.unique(np.concatenate([touched for touched, _ in parts]))
-        levels = levels[rule.applies(tallies[:, levels])]
+            for tally, lost in zip(tallies, losses):
+                tally[touched] -= lost
+        levels = np.concatenate([touched for touched, _ in parts])
+        levels = np.unique(levels[rule.applies(tallies.take(levels, axis=1))])
         if not levels.size:
             return work.keep(peelers.map(lambda peeler: peeler.alive))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import WeightedKernels
+from .._kernels.elementary import larger, log
 from .._kernels.vectors import largest
 from .._solver.blocks import Block
 from .._solver.columns import Columns
@@ -59,11 +60,25 @@ class Verdict(enum.Enum):
     UNDECIDED = enum.auto()
 
 
+def _barrier_point(y: Array, eta: Array) -> tuple[Array, Array]:
+    mean, t, edge = np.sqrt(eta * eta + 4), y * eta, y * y
+    score = 2 / (mean + t)
+    return mean, (1 - edge) * eta * eta / 2 + edge * log(score) - t * score / 2
+
+
+def _barrier_derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
+    mean, inside = np.sqrt(eta * eta + 4), 1 - y * y
+    score = 2 / (mean + y * eta)
+    return y * score - inside * eta, larger(score / mean, inside)
+
+
 class Barrier(Loss):
     """The loss above, with each row's side as y. Its "mean" is m = sqrt(η² + 4).
 
     A boundary row has the score s = 2 / (m + t), which solves s² + ts = 1, and the loss log s - ts / 2.
     """
+
+    formulas = _barrier_point, _barrier_derivatives
 
     @property
     def max_lead_step(self) -> float:
@@ -77,15 +92,10 @@ class Barrier(Loss):
         return np.sqrt(eta * eta + 4)
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
-        t = y * eta
-        score = 2 / (mean + t)
-        edge = y * y
-        return (1 - edge) * eta * eta / 2 + edge * np.log(score) - t * score / 2
+        return _barrier_point(y, eta)[1]
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
-        score = 2 / (mean + y * eta)
-        inside = 1 - y * y
-        return y * score - inside * eta, np.maximum(inside, score / mean)
+        return _barrier_derivatives(y, eta)
 
     def safe_length(self, y: Array, eta: Array, step: Array) -> float:
         return 1.0
@@ -120,8 +130,9 @@ class _Tally(NamedTuple):
 
 
 def _suspects(side: Array, point: Point, change: Array) -> tuple[Array, Array]:
-    kept = 1 - side * change / point.mean
-    return kept < _SUSPECT, np.array([np.count_nonzero(kept < share) for share in (_PROOF, _SUSPECT, _SETTLED)])
+    lost = side * change
+    lost /= point.mean
+    return lost > 1 - _SUSPECT, np.array([np.count_nonzero(lost > 1 - share) for share in (_PROOF, _SUSPECT, _SETTLED)])
 
 
 def outward(side: Array, candidate: Array, least: float) -> Array:

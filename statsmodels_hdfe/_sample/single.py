@@ -13,6 +13,8 @@ from .workspace import Workspace, weigh_interior
 
 # A slope column has a root mean square of 1, so what is left of it is zero below this.
 _VANISHED = 1e-9
+# One row in so many mostly shows that no sparse regressor separates. A prime misses no period of a panel.
+_GLANCE_STRIDE = 53
 
 
 class Freedom(enum.IntEnum):
@@ -50,10 +52,10 @@ def cut_within_lead(work: Workspace) -> Freedom | None:
     return None if sum(counts) and work.drop(separated) else max(freedoms)
 
 
-def _signs(block: Block, side: Array) -> Array:
+def _signs(block: Block, side: Array, stride: int) -> Array:
     """For each sparse regressor, its entries that take a row inward, that lie on an interior row, and outward."""
-    matrix = block.source.x.sparse[block.index()]
-    signs = np.sign(matrix.data).astype(int) * np.repeat(side, np.diff(matrix.indptr))
+    matrix = block.source.x.sparse[block.index() if stride == 1 else block.rows[::stride]]
+    signs = np.sign(matrix.data).astype(int) * np.repeat(side[::stride], np.diff(matrix.indptr))
     return np.bincount((signs + 1) * matrix.shape[1] + matrix.indices, matrix.data != 0, 3 * matrix.shape[1]).reshape(
         3, -1
     )
@@ -65,6 +67,9 @@ def _touched(block: Block, columns: Array) -> Array:
 
 def cut_sparse_columns(work: Workspace) -> int:
     """Drop the rows of the sparse regressors that are zero on interior rows and take all their others one way."""
-    inward, interior, outward = work.blocks.total(_signs, work.side) > 0
+    for stride in (_GLANCE_STRIDE, 1):
+        inward, interior, outward = work.blocks.total(_signs, work.side, stride) > 0
+        if (interior | inward & outward).all():
+            return 0
     separating = ~interior & (inward != outward)
     return work.drop(work.blocks.map(_touched, separating)) if separating.any() else 0

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._kernels import Kernels
+from .._kernels.elementary import Formula, exp, larger, log1p
 from .._kernels.vectors import TINY, dot
 from .._typing import Array
 
@@ -36,6 +38,10 @@ class Loss:
     exact = True
     #: An effect's best value, given the rest, is log(sum of y / sum of means).
     proportional = False
+    #: The second derivatives are the expected ones too.
+    canonical = False
+    #: What the kernels may evaluate in one pass: the mean with the loss, and the score with the second derivative.
+    formulas: tuple[Formula, Formula] | None = None
 
     @property
     def quadratic(self) -> bool:
@@ -74,7 +80,7 @@ class Loss:
         value = self.value(y, eta, mean) if prior is None else prior * self.value(y, eta, mean)
         return value.sum(), np.abs(value).sum()
 
-    def saturated(self, y: Array) -> Array:
+    def saturated(self, y: Array, kernels: Kernels) -> Array:
         """The least loss that a row can have, at μ = y. On the boundary it is zero."""
         return np.where(self.side(y) == 0, self.value(y, self.link(y), y), 0.0)
 
@@ -118,7 +124,7 @@ def _zeros_on_boundary(y: Array) -> Array:
 class Poisson(Loss):
     """Poisson with the log link. For y ≥ 0 and μ = exp(η), the loss is μ - yη."""
 
-    proportional = True
+    proportional = canonical = True
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
         return mean - y * eta
@@ -127,10 +133,10 @@ class Poisson(Loss):
         means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
         return float(means - product), float(means + abs(product))
 
-    def saturated(self, y: Array) -> Array:
-        logs = np.maximum(y, TINY)
-        np.log(logs, out=logs)
-        return y - y * logs
+    def saturated(self, y: Array, kernels: Kernels) -> Array:
+        values = kernels.log(np.maximum(y, TINY))
+        values *= y
+        return np.subtract(y, values, out=values)
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
         return y - mean, mean
@@ -251,8 +257,8 @@ class Power(Loss):
         residual = y - mean
         return (float(dot(residual if prior is None else prior * residual, residual)) / 2,) * 2
 
-    def saturated(self, y: Array) -> Array:
-        return super().saturated(y) if self.variance else np.broadcast_to(0.0, len(y))
+    def saturated(self, y: Array, kernels: Kernels) -> Array:
+        return super().saturated(y, kernels) if self.variance else np.broadcast_to(0.0, len(y))
 
     def side(self, y: Array) -> Array:
         return super().side(y) if self.power else -(y <= 0).view(np.int8)
@@ -305,8 +311,8 @@ class Binomial(Loss):
         up, down, _ = self.hazards(eta)
         return up * down
 
-    def saturated(self, y: Array) -> Array:
-        return special.entr(y) + special.entr(1 - y)
+    def saturated(self, y: Array, kernels: Kernels) -> Array:
+        return special.entr(y) + special.entr(1 - y) if (y * y != y).any() else np.zeros(len(y))
 
     def side(self, y: Array) -> Array:
         return (y == 1).view(np.int8) - (y == 0).view(np.int8)
@@ -316,12 +322,30 @@ class Binomial(Loss):
         return (1 - _BINOMIAL_SHRINKAGE) * y + _BINOMIAL_SHRINKAGE * inside
 
     def safe_length(self, y: Array, eta: Array, step: Array) -> float:
+        far = np.flatnonzero(np.abs(step) > _BINOMIAL_MOVE)
+        y, eta, step = y[far], eta[far], step[far]
         against = np.where(step > 0, y < 1, y > 0)
         return 1 / np.max(against * np.abs(step) / (_BINOMIAL_MOVE + np.maximum(-np.sign(step) * eta, 0)), initial=1)
 
 
+def _logit_point(y: Array, eta: Array) -> tuple[Array, Array]:
+    """In terms of the odds of the less likely outcome, which cannot overflow."""
+    odds = exp(larger(-np.abs(eta), -_EXP_RANGE))
+    return larger(odds, 1.0 * (eta > 0)) / (1 + odds), log1p(odds) + ((eta > 0) - y) * eta
+
+
+def _logit_derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
+    odds = exp(larger(-np.abs(eta), -_EXP_RANGE))
+    likely = 1 / (1 + odds)
+    success, failure = larger(odds, 1.0 * (eta > 0)) * likely, larger(odds, 1.0 * (eta <= 0)) * likely
+    return y * failure - (1 - y) * success, success * failure
+
+
 class Logit(Binomial):
     """Binomial with p = 1 / (1 + exp(-η)), for which the loss is log(1 + exp(η)) - yη."""
+
+    canonical = True
+    formulas = _logit_point, _logit_derivatives
 
     def mean(self, eta: Array) -> Array:
         return 1 / (1 + np.exp(np.minimum(-eta, _EXP_RANGE)))
@@ -330,15 +354,14 @@ class Logit(Binomial):
         return special.logit(mean)
 
     def value(self, y: Array, eta: Array, mean: Array) -> Array:
-        return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
+        return _logit_point(y, eta)[1]
 
     def hazards(self, eta: Array) -> tuple[Array, Array, Array]:
         up, down = self.mean(-eta), self.mean(eta)
         return up, down, up - down
 
     def derivatives(self, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
-        rest = self.mean(-eta)
-        return y * rest - (1 - y) * mean, mean * rest
+        return _logit_derivatives(y, eta)
 
 
 class Probit(Binomial):

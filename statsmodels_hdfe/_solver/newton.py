@@ -20,7 +20,7 @@ from . import tempering
 from .blocks import Block, Blocks
 from .losses import Loss
 from .per_block import PerBlock, add
-from .point import Objective, Point, observed_totals, proportional_fitting, settle
+from .point import Objective, Point, linearise, observed_totals, proportional_fitting, settle
 from .preconditioner import Stage
 from .projection import Fit, Projection, fitted
 from .working import Working
@@ -99,11 +99,6 @@ class _Extent(NamedTuple):
     outward: int
 
 
-def _linearise(block: Block, point: Point, loss: Loss) -> tuple[Array, WeightedKernels]:
-    score, weights = loss.curvature(block.y, point.eta, point.mean)
-    return block.times_prior(score), block.kernels.weighted(block.times_prior(weights))
-
-
 def _change(
     block: Block, point: Point, weighted: WeightedKernels, x: Working, score: Array, fit: Fit, loss: Loss, watch: bool
 ) -> tuple[Array, _Extent]:
@@ -136,7 +131,7 @@ def _settle_shifted(
 
 
 def _saturated(block: Block, loss: Loss) -> float:
-    return block.times_prior(loss.saturated(block.y)).sum()
+    return block.times_prior(loss.saturated(block.y, block.kernels)).sum()
 
 
 class Newton:
@@ -272,7 +267,7 @@ class Newton:
 
         If they have changed only ``slightly``, the preconditioner keeps its diagonal.
         """
-        pairs = self.blocks.map(_linearise, self.point, self.loss)
+        pairs = self.blocks.map(linearise, self.point, self.loss)
         self.projection.reweigh(pairs.map(operator.itemgetter(1)), slightly)
         self._drift = self._drift if slightly else 0.0
         return pairs.map(operator.itemgetter(0))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels import WeightedKernels
 from .._kernels.vectors import reciprocal
 from .._typing import Array
 from .blocks import Block, Blocks
@@ -35,12 +36,24 @@ def settle(block: Block, eta: Array, loss: Loss, slopes: bool) -> tuple[Point, t
     For Poisson the lead effect's intercepts are first set to their best values, and with ``slopes`` its slopes too.
     """
     kernels = block.kernels
+    if loss.formulas:
+        mean, value = kernels.evaluate(loss.formulas[0], block.y, eta)
+        return Point(eta, mean), kernels.sums(block.times_prior(value))
     mean = kernels.exp(eta) if loss.proportional else loss.mean(eta)
     if loss.proportional and slopes and len(kernels.slopes):
         kernels.match_slopes(block.y, block.prior, mean, eta)
     elif loss.proportional and kernels.constant:
         kernels.match_totals(block.y, block.prior, mean, eta)
     return Point(eta, mean), loss.total(block.y, eta, mean, block.prior)
+
+
+def linearise(block: Block, point: Point, loss: Loss) -> tuple[Array, WeightedKernels]:
+    """The scores at the point, and the kernels under the weights of a Newton step."""
+    if loss.formulas:
+        score, weights = block.kernels.evaluate(loss.formulas[1], block.y, point.eta)
+    else:
+        score, weights = loss.curvature(block.y, point.eta, point.mean)
+    return block.times_prior(score), block.kernels.weighted(block.times_prior(weights))
 
 
 def observed_totals(block: Block) -> Array:
@@ -54,7 +67,7 @@ def _expected_totals(block: Block, point: Point, term: int) -> tuple[Array, Arra
 
 def _rescale(block: Block, mean: Array, term: int, ratio: Array, following: int) -> tuple[Array, Array]:
     """Scale the means by one term's ratios, and at the end of a sweep by the lead's. Sum them by the following term."""
-    mean = mean * ratio.take(block.kernels.codes[term])
+    mean = block.kernels.scaled(mean, term, ratio)
     if block.kernels.constant and following <= term:
         block.kernels.match_totals(block.y, block.prior, mean, None)
     return mean, block.kernels.tally(block.times_prior(mean), following)

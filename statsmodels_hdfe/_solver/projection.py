@@ -16,7 +16,7 @@ from .conjugate import Goal, Operator, Solved
 from .dense import invert
 from .per_block import PerBlock
 from .preconditioner import Preconditioner, Stage
-from .working import Moments, Working
+from .working import Moments, SparseMoments, Working
 
 #: The relative error of a sum over a level's rows.
 ROUNDING = 1e-15
@@ -109,13 +109,12 @@ class Projection:
         peak = _COLUMN_PEAK * tol * np.sqrt(centered / mass) if evenly and mass else None
         return self.solve(rhs, tol * (np.sqrt(centered) if norms is None else norms), np.sqrt(squares), peak)
 
-    def sparse_effects(self, moments: Moments, tol: float) -> Solved:
+    def sparse_effects(self, thin: SparseMoments, tol: float) -> Solved:
         """Regress each sparse regressor on the effects, to a tolerance relative to its norm once centred."""
-        count = len(moments.sparse_squares)
-        if moments.sparse_cross is None or not self.size:
-            return Solved.zero(count, self.size)
-        centered = np.maximum(np.diag(moments.gram)[-count:], 0)
-        return self.solve(moments.sparse_cross.toarray(), tol * np.sqrt(centered), np.sqrt(moments.sparse_squares))
+        if not self.size:
+            return Solved.zero(len(thin.squares), 0)
+        centered = np.maximum(thin.gram.diagonal(), 0)
+        return self.solve(thin.cross.toarray(), tol * np.sqrt(centered), np.sqrt(thin.squares))
 
     def solve(self, rhs: Array, allowed: Array, norms: Array, peak: Array | None = None) -> Solved:
         """Solve S c = b for each row b = D'WMv of ``rhs``, until the error of MDc has the weighted norm ``allowed``.
@@ -128,7 +127,7 @@ class Projection:
             return Solved.zero(count, self.size)
         apply: Operator = self.apply
         if self.size <= _LEVELS_PER_COLUMN * count:
-            apply = self.apply(np.eye(self.size)).__rmatmul__
+            apply = self.weighted.total(WeightedKernels.schur_matrix).__rmatmul__
         goal, parts = np.maximum(allowed**2, floor), []
         width = _BATCH_COLUMNS if _BATCH_COLUMNS * self.size <= _CACHED_ENTRIES else max(_BATCH_ENTRIES // self.size, 1)
         for batch in np.split(np.arange(count), range(width, count, width)):
@@ -148,7 +147,7 @@ class Projection:
         In the notation of :class:`Moments`, β is eliminated too, which leaves one system, (S - C'G⁻¹C) c = b - C'G⁻¹m,
         however many regressors there are.
         """
-        moments = Moments.of(self.weighted, x, score)
+        moments, kind = Moments.of(self.weighted, x, score), self.blocks.kind
         inverse = invert(moments.gram)
         alone = dot(inverse, moments.slope_scores)
         if not self.size:
@@ -157,11 +156,11 @@ class Projection:
         def apply(coef: Array) -> Array:
             image = self.apply(coef)
             if len(inverse):
-                image[0] -= moments.times_cross(dot(inverse, moments.cross_times(coef[0])))
+                image[0] -= moments.times_cross(dot(inverse, moments.cross_times(coef[0], kind)), kind)
             return image
 
         preconditioner = self.preconditioner
-        rhs = (moments.effect_scores - moments.times_cross(alone))[None] * (preconditioner.inverse > 0)
+        rhs = (moments.effect_scores - moments.times_cross(alone, kind))[None] * (preconditioner.inverse > 0)
         typical = moments.absolute_score / moments.weight if moments.weight else 0.0
         floor = np.array([ROUNDING**2 * moments.absolute_score * typical])
         energy = dot(rhs * preconditioner.inverse, rhs) + moments.slope_scores @ alone
@@ -173,7 +172,7 @@ class Projection:
             cut = np.clip(coef, -limit, limit)
             if np.abs(coef).max() > limit and dot(rhs[0], cut) > _STILL_DESCENDS * dot(rhs[0], coef):
                 chosen.append(cut)
-        return [Fit(dot(inverse, moments.slope_scores - moments.cross_times(own)), own) for own in chosen]
+        return [Fit(dot(inverse, moments.slope_scores - moments.cross_times(own, kind)), own) for own in chosen]
 
     def apply(self, coef: Array) -> Array:
         """S times each row of ``coef``."""

@@ -23,10 +23,10 @@ from .loadings import Combination, Loadings, weighted_gram
 from .losses import Loss
 from .newton import Newton, Start, Step
 from .per_block import PerBlock, add
-from .point import Point
+from .point import Point, linearise
 from .preconditioner import Stage
-from .projection import ROUNDING, Fit, Projection, gram_after_effects
-from .working import Moments, Working
+from .projection import ROUNDING, Fit, Projection, fitted, gram_after_effects
+from .working import Moments, SparseMoments, Working
 
 # The estimated relative error that a standard error may have under the default ``Demeaning.tol``. The true error has
 # been seen to come close to its estimate, so this leaves a margin below what we promise.
@@ -62,6 +62,8 @@ def _at(eta: Array, loss: Loss) -> Point:
 
 
 def _linearise(block: Block, point: Point, loss: Loss, observed: bool) -> tuple[Array, WeightedKernels]:
+    if loss.canonical:
+        return linearise(block, point, loss)
     score, second = loss.derivatives(block.y, point.eta, point.mean)
     weights = second if observed else loss.information(point.eta, point.mean)
     return block.times_prior(score), block.kernels.weighted(block.times_prior(weights))
@@ -79,11 +81,11 @@ def _squares(weighted: WeightedKernels, score: Array, point: Point, loss: Loss) 
     """Σw, Σu², and Σu² if each row's linear predictor were off by its own size."""
     weights, size = weighted.weights, loss.size_of(point.eta)
     size *= weights
-    return np.array([np.abs(weights).sum(), dot(score, score), dot(size, size)])
+    return np.array([weighted.kernels.sums(weights)[1], dot(score, score), dot(size, size)])
 
 
 def _column(weighted: WeightedKernels, x: Working, fit: Fit) -> Array:
-    return weighted.center(x.times(fit.beta, weighted.kernels) + weighted.kernels.gather(fit.coef))
+    return fitted(weighted, x, np.zeros(weighted.kernels.rows), fit)
 
 
 def _largest_move(change: Array, point: Point, loss: Loss) -> float:
@@ -125,7 +127,9 @@ def _correlations(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
-def _information(projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved) -> Information:
+def _information(
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, thin: SparseMoments | None
+) -> Information:
     weighted, x, dense = projection.weighted, columns.values, columns.dense
     demeaned, transform = Combination(solved.coef, dense), columns.transform
     if not len(columns):
@@ -133,7 +137,7 @@ def _information(projection: Projection, columns: Columns, score: PerBlock[Array
     if dense == len(columns):
         matrix, scores = weighted.total(_dense_products, x, score, solved.coef)
     else:
-        moments = Moments.of(weighted, x, score, solved.coef[:dense])
+        moments = Moments.of(weighted, x, score, solved.coef[:dense], thin)
         matrix = gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])
         scores = moments.slope_scores - np.r_[np.zeros(dense), solved.coef[dense:] @ moments.effect_scores]
         if not is_definite(
@@ -153,10 +157,10 @@ def _information(projection: Projection, columns: Columns, score: PerBlock[Array
 
 
 def _checked_information(
-    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, thin: SparseMoments | None = None
 ) -> Information:
     try:
-        return _information(projection, columns, score, solved)
+        return _information(projection, columns, score, solved, thin)
     except linalg.LinAlgError as error:
         raise DataError(
             "The information matrix is singular: a regressor varies only where the fitted means vanish. "
@@ -225,14 +229,11 @@ class Solution:
     ) -> Solution:
         columns, tol = design.columns, first_tolerance(projection)
         solved = projection.effects(columns.values, columns.dense, tol)
-        if columns.dense < len(columns):
-            thin = columns.values.map(Working.select, columns.is_sparse)
-            solved = Solved.stack(
-                [solved, projection.sparse_effects(Moments.of(projection.weighted, thin), tol / _MARGIN)]
-            )
-        return cls(
-            design, loss, point, score, projection, solved, _checked_information(projection, columns, score, solved)
-        )
+        thin = SparseMoments.of(projection.weighted, columns.values) if columns.dense < len(columns) else None
+        if thin is not None:
+            solved = Solved.stack([solved, projection.sparse_effects(thin, tol / _MARGIN)])
+        information = _checked_information(projection, columns, score, solved, thin)
+        return cls(design, loss, point, score, projection, solved, information)
 
     @property
     def blocks(self) -> Blocks:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,7 @@ class Working:
         x, at = block.source.x.select(columns), block.index()
         dense = np.empty((len(x.dense), len(block.rows)))
         for row, column in zip(dense, x.dense):
-            row[:] = column[at]
+            block.kernels.take(column, at, row)
         return cls(dense, x.sparse[at] if x.is_sparse.any() else None)
 
     @classmethod
@@ -82,6 +83,19 @@ class Working:
         return Working(weighted.residuals(self.dense, coef), self.sparse)
 
 
+class SparseMoments(NamedTuple):
+    """For the sparse regressors Z: Z'WMZ, Z'WMD, and the diagonal of Z'WZ."""
+
+    gram: sparse.csr_array
+    cross: sparse.csr_array
+    squares: Array
+
+    @classmethod
+    def of(cls, weighted: PerBlock[WeightedKernels], x: PerBlock[Working]) -> SparseMoments:
+        """Sum over the blocks, which must have sparse regressors."""
+        return cls(*weighted.total(lambda own, columns: own.sparse_moments(columns.sparse), x))
+
+
 @dataclass(frozen=True)
 class Moments:
     """The normal equations of score / weights on the regressors X and the effects D, less the lead effect.
@@ -118,33 +132,35 @@ class Moments:
         x: PerBlock[Working],
         score: PerBlock[Array] | None = None,
         coef: Array | None = None,
+        thin: SparseMoments | None = None,
     ) -> Moments:
-        """Sum over the blocks. Without a score, its moments are zero. The dense regressors first lose D ``coef``."""
-        (sizes, cross, scores, gram, mixed), thin = weighted.total(_block_moments, x, score, coef)
-        if not thin:
+        """Sum over the blocks. Without a score, its moments are zero.
+
+        The dense regressors first lose D ``coef``. The sparse ones' own moments may be known, as ``thin``.
+        """
+        sizes, cross, scores, gram, mixed = weighted.total(_block_moments, x, score, coef)
+        if not mixed.size:
             return cls(gram, cross[:-1], None, scores, cross[-1], np.zeros(0), *sizes)
-        sparse_gram, sparse_cross, squares = thin
-        gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, sparse_gram.toarray()]])
-        return cls(gram, cross[:-1], sparse_cross, np.r_[scores, mixed[-1]], cross[-1], squares, *sizes)
+        thin = thin or SparseMoments.of(weighted, x)
+        gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, thin.gram.toarray()]])
+        return cls(gram, cross[:-1], thin.cross, np.r_[scores, mixed[-1]], cross[-1], thin.squares, *sizes)
 
     @cached_property
     def _sparse_transposed(self) -> sparse.csc_array:
         return sparse.csr_array(self.sparse_cross).T
 
-    def cross_times(self, coef: Array) -> Array:
+    def cross_times(self, coef: Array, kind: type[Kernels]) -> Array:
         """C c, for a vector c."""
-        dense = dot(self.dense_cross, coef)
+        dense = kind.dots(self.dense_cross, coef[None])
         return dense if self.sparse_cross is None else np.r_[dense, self.sparse_cross @ coef]
 
-    def times_cross(self, beta: Array) -> Array:
+    def times_cross(self, beta: Array, kind: type[Kernels]) -> Array:
         """C'β."""
-        total = np.einsum("k,kl->l", beta[: len(self.dense_cross)], self.dense_cross)
+        total = kind.combine(self.dense_cross, beta[: len(self.dense_cross)])
         return total if self.sparse_cross is None else total + self._sparse_transposed @ beta[len(self.dense_cross) :]
 
 
-def _block_moments(
-    weighted: WeightedKernels, x: Working, score: Array | None, coef: Array | None
-) -> tuple[tuple[Array, ...], tuple[sparse.csr_array, sparse.csr_array, Array] | tuple[()]]:
+def _block_moments(weighted: WeightedKernels, x: Working, score: Array | None, coef: Array | None) -> tuple[Array, ...]:
     score = np.zeros(len(weighted.weights)) if score is None else score
-    dense = np.array([np.abs(score).sum(), weighted.weights.sum()]), *weighted.moments(x.dense, score, x.sparse, coef)
-    return dense, () if x.sparse is None else weighted.sparse_moments(x.sparse)
+    moments, sums = weighted.moments(x.dense, score, x.sparse, coef), weighted.kernels.sums
+    return np.array([sums(score)[1], sums(weighted.weights)[0]]), *moments

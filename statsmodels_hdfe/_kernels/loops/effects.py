@@ -8,7 +8,7 @@ from numba import types, uint32, uint64
 
 from ..._typing import Array
 from .quads import LANES, add_to, load, repeat, store
-from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, VECTOR, loop
+from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, VECTOR, loop
 
 # So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
 _GLANCE, _MOSTLY = 128, 0.7
@@ -24,6 +24,12 @@ def gather(codes: Array, values: Array, coef: Array, out: Array) -> None:
         else:
             for i in range(codes.shape[1]):
                 out[i] += coef[uint32(codes[k, i])]
+
+
+@loop(NODES, VECTOR, VECTOR, OUT)
+def scale(codes: Array, factors: Array, v: Array, out: Array) -> None:
+    for i in range(v.size):
+        out[i] = v[i] * factors[uint32(codes[i])]
 
 
 @numba.njit(inline="always")

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
-from .signatures import NODES, OUT, OUT_NODES, SPARSE, STARTS, VECTOR, loop, step
+from .signatures import MASK, NODES, OUT, OUT_NODES, SPARSE, STARTS, VECTOR, loop, step
 
 
 @step
@@ -29,6 +29,33 @@ def link(a: Array, b: Array, parent: Array) -> None:
             _join(parent, uint32(a[i]), uint32(b[i]))
     for i in range(parent.size):
         parent[i] = parent[uint32(parent[i])]
+
+
+@loop(STARTS, NODES, MASK, OUT_NODES)
+def link_within(starts: Array, codes: Array, joining: Array, parent: Array) -> None:
+    """``joining`` is empty if all rows are."""
+    for g in range(starts.size - 1):
+        first, high = uint64(starts[g]), uint64(starts[g + 1])
+        while joining.size and first < high - uint64(1) and not joining[first]:
+            first += uint64(1)
+        # Soon most levels share a root, and then this test spares looking at the mask.
+        anchor, apart = uint32(codes[first]), 0
+        for i in range(first, high):
+            apart |= parent[uint32(codes[i])] ^ parent[anchor]
+        for i in range(first, high if apart else first):
+            if parent[uint32(codes[i])] != parent[anchor] and (not joining.size or joining[i]):
+                _join(parent, anchor, uint32(codes[i]))
+    for i in range(parent.size):
+        parent[i] = parent[uint32(parent[i])]
+
+
+@loop(STARTS, NODES, NODES, types.boolean[::1])
+def mixed_groups(starts: Array, codes: Array, labels: Array, out: Array) -> None:
+    for g in range(out.size):
+        first, apart = labels[uint32(codes[starts[g]])], 0
+        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+            apart |= labels[uint32(codes[i])] ^ first
+        out[g] = apart != 0
 
 
 @loop(STARTS, NODES, VECTOR, types.int64, OUT_NODES, OUT_NODES, OUT, reorder=False)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numba
 import numpy as np
-from numba import types, uint64
+from numba import types, uint32, uint64
 
 from ..._typing import Array
 from ..plain import GROUP_SETTLED, GROUP_STEPS, NEGLIGIBLE
-from .signatures import LEAD, MATRIX, OUT, OUT_MATRIX, STARTS, VECTOR, loop
+from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, STARTS, VECTOR, loop
 
 
-@loop(STARTS, VECTOR, OUT)
+@loop(STARTS, VECTOR, OUT, reorder=False)
 def group_sum(starts: Array, v: Array, out: Array) -> None:
     for g in range(out.size):
         total = 0.0
@@ -27,28 +27,35 @@ def spread(starts: Array, values: Array, out: Array) -> None:
             out[i] = values[g]
 
 
-@loop(STARTS, VECTOR, VECTOR, OUT, OUT)
-def match_totals(starts: Array, observed: Array, prior: Array, mean: Array, eta: Array) -> None:
-    """``observed`` is the outcome times the prior weights. ``prior`` and ``eta`` are empty if there are none."""
+@loop(STARTS, VECTOR, VECTOR, OUT, OUT, reorder=False)
+def match_totals(starts: Array, observed: Array, prior: Array, mean: Array, ratios: Array) -> None:
+    """``observed`` is the outcome times the prior weights. ``prior`` is empty if there are none."""
     for g in range(starts.size - 1):
         low, high = uint64(starts[g]), uint64(starts[g + 1])
         total = expected = 0.0
-        if prior.size:
-            for i in range(low, high):
-                total += observed[i]
-                expected += prior[i] * mean[i]
-        else:
-            for i in range(low, high):
-                total += observed[i]
-                expected += mean[i]
-        if total > 0:
-            ratio = total / expected
-            for i in range(low, high):
-                mean[i] *= ratio
-            if eta.size:
-                shift = np.log(ratio)
-                for i in range(low, high):
-                    eta[i] += shift
+        for i in range(low, high):
+            total += observed[i]
+            expected += prior[i] * mean[i] if prior.size else mean[i]
+        ratio = ratios[g] = total / expected if total > 0 else 1.0
+        for i in range(low, high):
+            mean[i] *= ratio
+
+
+@loop(STARTS, VECTOR, OUT)
+def add_spread(starts: Array, values: Array, out: Array) -> None:
+    for g in range(values.size):
+        value = values[g]
+        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+            out[i] += value
+
+
+@loop(STARTS, VECTOR, OUT, reorder=False)
+def group_max(starts: Array, v: Array, out: Array) -> None:
+    for g in range(out.size):
+        top, lost = -np.inf, False
+        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+            top, lost = v[i] if v[i] > top else top, lost | (v[i] != v[i])
+        out[g] = np.nan if lost else top
 
 
 @numba.njit(inline="always")
@@ -176,6 +183,27 @@ def center_score(starts: Array, w: Array, slopes: Array, inverse: Array, score: 
             part *= inverse[j + 1, g]
             for i in range(low, high):
                 out[i] -= part * w[i] * slopes[j, i]
+
+
+@loop(*LEAD, CODES, VECTOR, VECTOR, types.float64, OUT, reorder=False)
+def complete_plain_fit(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, coef: Array, score: Array, limit: float,
+    out: Array,
+) -> None:  # fmt: skip
+    """Add D coef and do what :func:`complete_fit` does, for one or two plain terms and no slopes."""
+    a, b, both = codes[0], codes[codes.shape[0] - 1], codes.shape[0] == 2
+    for g in range(starts.size - 1):
+        low, high = uint64(starts[g]), uint64(starts[g + 1])
+        mean = own = 0.0
+        for i in range(low, high):
+            value = out[i] + (coef[uint32(a[i])] + coef[uint32(b[i])] if both else coef[uint32(a[i])])
+            out[i] = value
+            mean += w[i] * value
+            own += score[i]
+        own *= inverse[0, g]
+        shift = (limit if own > limit else -limit if own < -limit else own) - mean * inverse[0, g]
+        for i in range(low, high):
+            out[i] += shift
 
 
 @loop(*LEAD, VECTOR, types.float64, OUT)

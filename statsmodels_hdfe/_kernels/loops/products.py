@@ -8,6 +8,9 @@ from numba import uint32, uint64
 from ..._typing import Array
 from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, SPARSE, loop
 
+# Adjacent entries are updated this many times as fast as scattered ones.
+_ADJACENT = 4
+
 
 @loop(*LEAD, CODES, MATRIX, *SPARSE, OUT_MATRIX, OUT, reorder=False)
 def sparse_moments(
@@ -45,7 +48,11 @@ def sparse_moments(
                         seen[column], met[found], found = True, column, found + 1
             for a in range(own):
                 row, coefficient = out[met[a]], sums[met[a]] * inverse[j, g]
-                for b in range(found):
-                    row[met[b]] -= coefficient * sums[met[b]]
+                if sums.size < _ADJACENT * found:
+                    for b in range(sums.size):
+                        row[b] -= coefficient * sums[b]
+                else:
+                    for b in range(found):
+                        row[met[b]] -= coefficient * sums[met[b]]
             for b in range(found):
                 sums[met[b]], seen[met[b]] = 0.0, False

@@ -16,6 +16,7 @@ R = TypeVar("R")
 VECTOR, MATRIX, QUADS = (types.Array(types.float64, ndim, "C", readonly=True) for ndim in (1, 2, 3))
 OUT, OUT_MATRIX, OUT_QUADS = (types.Array(types.float64, ndim, "C") for ndim in (1, 2, 3))
 STARTS = types.Array(types.int64, 1, "C", readonly=True)
+MASK = types.Array(types.boolean, 1, "C", readonly=True)
 OUT_NODES, OUT_CODES = types.int32[::1], types.int32[:, ::1]
 NODES, CODES = (types.Array(types.int32, ndim, "C", readonly=True) for ndim in (1, 2))
 # starts, weights, slopes and inverse: all that centring needs.

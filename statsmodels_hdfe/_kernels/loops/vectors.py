@@ -2,53 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from fractions import Fraction
-from typing import Any
-
-import numpy as np
-from numba import types, uint32, uint64
-from numba.extending import intrinsic
+from numba import types, uint64
 
 from ..._typing import Array
 from .quads import LANES
-from .signatures import MATRIX, NODES, OUT, OUT_MATRIX, OUT_QUADS, QUADS, TILE, VECTOR, loop
-
-# Adding the first rounds a number to a whole one. log(2) is split so that n times its first part is exact.
-_ROUNDER, _LOG2_E, _LOG_2_HIGH = 1.5 * 2.0**52, 1 / math.log(2), round(math.log(2) * 2**32) / 2**32
-_LOG_2_LOW = float(Fraction("0.6931471805599453094172321214581766") - Fraction(_LOG_2_HIGH))
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-# Beyond this the exponential leaves the range of normal numbers.
-_EXP_RANGE = 708.0
+from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
 
 
-@intrinsic
-def _power_of_two(context: object, rounded: types.Float) -> tuple[object, Callable[..., object]]:
-    """2 ** n, from n + ``_ROUNDER``, whose lowest bits are n."""
-
-    def generate(context: Any, builder: Any, signature: object, arguments: list[Any]) -> object:
-        whole = context.get_value_type(types.int64)
-        exponent = builder.add(builder.bitcast(arguments[0], whole), whole(1023))
-        return builder.bitcast(builder.shl(exponent, whole(52)), arguments[0].type)
-
-    return types.float64(types.float64), generate
+@loop(VECTOR, STARTS, OUT)
+def take(values: Array, rows: Array, out: Array) -> None:
+    for i in range(rows.size):
+        out[i] = values[uint64(rows[i])]
 
 
-@loop(VECTOR, OUT, reorder=False)
-def exp(x: Array, out: Array) -> None:
-    """exp(x) = 2ⁿ exp(r), with |r| ≤ log(2) / 2 and a Taylor series that is exact to the last place or two.
-
-    Without a call or a branch this runs on several rows at once, four times as fast as the C library's.
-    """
-    for i in range(x.size):
-        rounded = x[i] * _LOG2_E + _ROUNDER
-        n = rounded - _ROUNDER
-        r, series = x[i] - n * _LOG_2_HIGH - n * _LOG_2_LOW, 0.0
-        for coefficient in _TAYLOR:
-            series = series * r + coefficient
-        value = series * _power_of_two(rounded)
-        out[i] = 0.0 if x[i] < -_EXP_RANGE else np.inf if x[i] > _EXP_RANGE else value
+@loop(VECTOR)
+def sums(v: Array) -> tuple[float, float]:
+    total = absolute = 0.0
+    for i in range(v.size):
+        total += v[i]
+        absolute += abs(v[i])
+    return total, absolute
 
 
 @loop(MATRIX, VECTOR, OUT, reorder=False)
@@ -56,11 +29,11 @@ def combine(columns: Array, beta: Array, out: Array) -> None:
     for start in range(0, out.size, TILE):
         low, high = uint64(start), uint64(min(start + TILE, out.size))
         for i in range(low, high):
-            out[i] = 0.0
-        for j in range(beta.size):
-            column, slope = columns[j], beta[j]
+            out[i] = beta[0] * columns[0, i] if beta.size % 2 else 0.0
+        for j in range(beta.size % 2, beta.size, 2):
+            one, other, a, b = columns[j], columns[j + 1], beta[j], beta[j + 1]
             for i in range(low, high):
-                out[i] += slope * column[i]
+                out[i] += a * one[i] + b * other[i]
 
 
 @loop(MATRIX, VECTOR, types.int64, OUT_MATRIX)
