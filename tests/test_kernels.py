@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, special
 
 from statsmodels_hdfe import _kernels
+from statsmodels_hdfe._solver.losses import Logit
 
 from helpers import close
 
@@ -40,16 +41,74 @@ def test_passes(kernels, constant, width, terms, form):
     same(weighted.residuals(x, coef[:3]), (x - coef[:3] @ D.T) @ M.T)
     same(weighted.fitted(x[0].copy(), u, coef[0]), M @ (x[0] + D @ coef[0]) + fit @ u)
     assert np.abs(weighted.fitted(0 * u, u, 0 * coef[0], 0.01)).max() <= 0.01 * (1 + 1e-9)
-    for count in (1, 5, 70):
+    for count in (1, 2, 5, 70):
         same(weighted.schur(coef[:count]), coef[:count] @ S)
+    same(weighted.schur_matrix(), S)
     same(weighted.diagonals()[0], np.diag(S))
     same(weighted.crossed(x)[0], x * w @ M @ D)
     left = np.vstack([x * w, u]) @ M
     for actual, expected in zip(weighted.moments(x, u, thin), (left @ D, x @ M.T @ u, left[:3] @ x.T, left @ Z)):
         same(actual, expected)
+    for count in (0, 1, 4, 9, 14):
+        many = rng.standard_normal((count, rows))
+        V = (many - coef[:count] @ D.T) @ M.T
+        same(weighted.residuals(many, coef[:count]), V)
+        same(np.column_stack(weighted.products(many, coef[:count], u)), V @ np.vstack([V * w, u]).T)
+        same(weighted.moments(many, u, thin, coef[:count]).mixed[:-1], V * w @ Z)
+        same(weighted.crossed(many)[1], [(many @ M.T) ** 2 @ w, many**2 @ w])
     gram, cross, squares = weighted.sparse_moments(thin)
     same(np.hstack([gram.toarray(), cross.toarray()]), Z.T * w @ M @ np.hstack([Z, D]))
     same(squares, w @ Z**2)
+
+
+@pytest.mark.parametrize("second", ["keeps step", "stays", "absent"])
+@pytest.mark.parametrize("seed", range(4))
+def test_panels_in_strips(kernels, second, seed):
+    """Gaps, repeated periods, rows in any order, groups without weight, and the first and last levels."""
+    rng, periods, groups = np.random.default_rng(seed), 11, 60
+    group = np.sort(np.r_[np.arange(groups), rng.integers(0, groups, 1400)])
+    time = rng.integers(0, periods, len(group))
+    if seed % 2:
+        time = time[np.lexsort((time, group))]
+    a, b = rng.integers(0, 3, (2, groups))[:, group]
+    codes = {
+        "keeps step": [a * periods + time, (3 + b) * periods + time],
+        "stays": [np.where(time > 8, a, b), 3 + time],
+        "absent": [time],
+    }[second]
+    codes, w = np.array(codes, np.int32), rng.uniform(0.1, 3, len(group)) * (group % 7 > 0)
+    size, starts = codes.max() + 1, np.searchsorted(group, np.arange(groups + 1))
+    block = _kernels.choose(1)(starts, codes, size, None, True, np.empty((0, len(group))))
+    assert block.name == "numpy" or block.strips
+    D, L = np.eye(size)[codes].sum(axis=0), np.eye(groups)[group]
+    S = D.T * w @ D - D.T * w @ L @ np.linalg.pinv(L.T * w @ L) @ (L.T * w @ D)
+    coef = rng.standard_normal((3, size))
+    close(block.weighted(w).schur(coef), coef @ S, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_links_between_levels(kernels, seed):
+    rng, size = np.random.default_rng(seed), 40
+    starts = np.r_[0, np.cumsum(rng.integers(1, 5, 25))]
+    group, codes = np.repeat(np.arange(25), np.diff(starts)), rng.integers(3, size, (1, starts[-1]), np.int32)
+    block = _kernels.choose(1)(starts, codes, size, None, True, np.empty((0, len(group))))
+    joining = rng.random(len(group)) < 0.6
+    joining[starts[1:] - 1] = True
+    w, scale = rng.uniform(1, 2, len(group)) * joining, rng.random(25) * (rng.random(25) < 0.8)
+    cells = np.eye(25)[group].T * w @ np.eye(size)[codes[0]]
+    merged = block.merged_cells(w, 0, slice(3, size))
+    assert merged.nnz == np.count_nonzero(cells)
+    close(merged.toarray(), cells[:, 3:])
+    links, upper = block.pair_products(merged, scale), np.triu(cells.T * scale @ cells, 1)[3:, 3:]
+    close(links.toarray(), upper)
+    x = rng.standard_normal((2, size - 3))
+    close(block.neighbours(links.tocoo())(x), x @ (upper + upper.T), 1e-12, 1e-12)
+    reach = np.linalg.matrix_power(np.eye(size, dtype=bool) | (cells.T @ cells > 0), size)
+    labels = block.link_within(0, 25, joining)
+    assert labels.tolist() == reach.argmax(axis=1).tolist()
+    assert block.mixed_groups(0, labels).tolist() == [
+        g for g in range(25) if len(set(labels[codes[0, group == g]])) > 1
+    ]
 
 
 def test_a_groups_own_slope_is_found_from_far_off(kernels):
@@ -69,3 +128,22 @@ def test_exp(kernels):
     close(exp(x), np.exp(x), 5e-16)
     with np.errstate(over="ignore"):
         assert np.isposinf(exp(np.array([710, 1e300, np.inf]))).all()
+
+
+def test_log(kernels):
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-744, 709, 10_000)), 1 + rng.uniform(-1, 1, 1000) ** 9, 2.0 ** np.arange(-9, 9, 0.5)]
+    log = _kernels.choose(1).log
+    close(log(x), np.log(x), 5e-16, 0)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_the_logit_formulas_are_exact_in_the_tails(kernels):
+    eta = np.r_[np.linspace(-60, 60, 241), -600, 600]
+    evaluate, (point, derivatives) = _kernels.choose(1).evaluate, Logit.formulas
+    p, q = special.expit(eta), special.expit(-eta)
+    for y, loss, score in ((0.0, -special.log_expit(-eta), -p), (1.0, -special.log_expit(eta), q)):
+        close(evaluate(point, np.full(len(eta), y), eta), [p, loss], 2e-15, 0)
+        close(evaluate(derivatives, np.full(len(eta), y), eta), [score, p * q], 2e-15, 0)
+    assert np.isnan(evaluate(point, np.ones(9), np.full(9, np.nan))).all()

@@ -107,7 +107,10 @@ class CompiledKernels(Kernels):
             return None
         a, b = self.codes[0], self.codes[-1]
         slots, firsts = np.empty(self.rows, np.int32), np.empty(len(self.starts), np.int32)
-        heads, shapes = np.empty((int(self.rows / strips.LEAST_ROWS), 2), np.int32), np.empty(len(self.lengths), np.int32)
+        heads, shapes = (
+            np.empty((int(self.rows / strips.LEAST_ROWS), 2), np.int32),
+            np.empty(len(self.lengths), np.int32),
+        )
         ways = [(a, b, strips.KEEPS_STEP), (b, a, strips.STAYS), (a, b, strips.STAYS)]
         for time, other, manner in ways if len(self.codes) == 2 else [(a, a, strips.ABSENT)]:
             if strips.find(self.starts, time, other, manner, self.size, slots, heads, firsts, shapes):
@@ -157,14 +160,20 @@ class CompiledKernels(Kernels):
         return out
 
     def merged_cells(self, v: Array, term: int, span: slice) -> sparse.csr_array:
-        pointers, indices, data = np.empty(len(self.starts), np.int32), np.empty(self.rows, np.int32), np.empty(self.rows)
+        pointers, indices, data = (
+            np.empty(len(self.starts), np.int32),
+            np.empty(self.rows, np.int32),
+            np.empty(self.rows),
+        )
         graphs.merge_cells(self.starts, self.codes[term], _floats(v), self.size, pointers, indices, data)
         entries = data[: pointers[-1]], indices[: pointers[-1]] - span.start, pointers
         return sparse.csr_array(entries, (len(self.lengths), span.stop - span.start))
 
     def link_within(self, term: int, groups: int, joining: Array | None) -> Array:
         parent = np.arange(self.size, dtype=np.int32)
-        graphs.link_within(self.starts[: groups + 1], self.codes[term], _NO_MASK if joining is None else joining, parent)
+        graphs.link_within(
+            self.starts[: groups + 1], self.codes[term], _NO_MASK if joining is None else joining, parent
+        )
         return parent
 
     def mixed_groups(self, term: int, labels: Array) -> Array:
@@ -326,7 +335,9 @@ class CompiledWeightedKernels(WeightedKernels):
 
     def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
         if self.kernels.is_plain:
-            lead.complete_plain_fit(*self._lead, self.kernels.codes, _floats(coef), _floats(score), max_lead_step, linear)
+            lead.complete_plain_fit(
+                *self._lead, self.kernels.codes, _floats(coef), _floats(score), max_lead_step, linear
+            )
         else:
             effects.gather(*self.kernels.entries, _floats(coef), linear)
             lead.complete_fit(*self._lead, _floats(score), max_lead_step, linear)
@@ -342,7 +353,9 @@ class CompiledWeightedKernels(WeightedKernels):
         mixed = np.zeros((width, quads, LANES))
         self._sweep(columns, score, coef, thin, cross=cross, gram=gram, mixed=mixed)
         gram, scores = _gram_and_scores(gram, count)
-        return DenseMoments(_from_quads(cross, count + 1), scores, gram, mixed.reshape(width, quads * LANES).T[: count + 1])
+        return DenseMoments(
+            _from_quads(cross, count + 1), scores, gram, mixed.reshape(width, quads * LANES).T[: count + 1]
+        )
 
     def sparse_moments(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
         count = matrix.shape[1]
@@ -374,10 +387,10 @@ class CompiledWeightedKernels(WeightedKernels):
         return weights, self.inverse[0].take(found.order)
 
     def _schur_strips(self, found: _Strips, coef: Array) -> Array:
-        padded, out = np.zeros((2, len(coef), coef.shape[1] + 2 * strips.MARGIN))
-        padded[:, strips.MARGIN : -strips.MARGIN] = coef
-        for c, image in zip(padded, out):
-            strips.schur(found.shapes, found.heads, found.manner, *self._in_strips, c, image)
+        margin, out = np.zeros(strips.MARGIN), np.zeros((len(coef), coef.shape[1] + 2 * strips.MARGIN))
+        for c, image in zip(coef, out):
+            padded = np.concatenate([margin, c, margin])
+            strips.schur(found.shapes, found.heads, found.manner, *self._in_strips, padded, image)
         return out[:, strips.MARGIN : -strips.MARGIN]
 
     def schur(self, coef: Array) -> Array:

@@ -135,7 +135,11 @@ class Kernels:
         change[1:] = codes[1:] != codes[:-1]
         change[self.starts[:-1]] = True
         runs = np.flatnonzero(change)
-        entries = np.add.reduceat(v, runs), codes[runs] - span.start, np.searchsorted(runs, self.starts).astype(np.int32)
+        entries = (
+            np.add.reduceat(v, runs),
+            codes[runs] - span.start,
+            np.searchsorted(runs, self.starts).astype(np.int32),
+        )
         cells = sparse.csr_array(entries, (len(self.lengths), span.stop - span.start))
         cells.sum_duplicates()
         cells.eliminate_zeros()

@@ -150,7 +150,10 @@ class _Products:
         )
         self.moments = SparseMoments.of(self.weighted, columns.values) if self.thin.size else None
         if self.moments is not None:
-            self.norms, self.solved = np.sqrt(self.moments.squares), projection.sparse_effects(self.moments, _SPARSE_TOL)
+            self.norms, self.solved = (
+                np.sqrt(self.moments.squares),
+                projection.sparse_effects(self.moments, _SPARSE_TOL),
+            )
 
     def _still_sparse(self) -> Array:
         return np.searchsorted(self.thin, self.columns.position[self.columns.is_sparse])
@@ -160,7 +163,9 @@ class _Products:
         rows = self._still_sparse()
         if not rows.size:
             return self.weighted.total(_dense_gram, self.columns.values)
-        moments = Moments.of(self.weighted, self.columns.values, thin=self.moments if len(rows) == len(self.thin) else None)
+        moments = Moments.of(
+            self.weighted, self.columns.values, thin=self.moments if len(rows) == len(self.thin) else None
+        )
         return gram_after_effects(moments, self.solved.coef[rows], self.solved.residual[rows])
 
     def resolution(self) -> Array:

@@ -17,6 +17,9 @@ from .threads import default_threads, in_threads
 
 # About this many rows keep a block's vectors in the cache, and still dwarf the cost of a call.
 _BLOCK_ROWS = 120_000
+# With so many blocks for each thread they grow instead, up to the second number. NumPy asks for huge pages from 4 MB
+# on, and a fit of that size would otherwise spend a quarter of its time on page faults.
+_ENOUGH_BLOCKS, _LARGE_BLOCK_ROWS = 6, 800_000
 # That is for up to 8 dense regressors. Blocks shrink in proportion to more, until the calls would begin to cost.
 _USUAL_REGRESSORS, _MOST_REGRESSORS = 8, 120
 # Every block returns a vector over levels, so it should have several rows for each.
@@ -150,9 +153,8 @@ def _group_starts(lead: Array) -> Array:
 
 
 def _block_count(rows: int, regressors: int, levels: int, threads: int) -> int:
-    for_cache = (
-        rows * int(np.clip(regressors, _USUAL_REGRESSORS, _MOST_REGRESSORS)) // (_USUAL_REGRESSORS * _BLOCK_ROWS)
-    )
+    work = rows * int(np.clip(regressors, _USUAL_REGRESSORS, _MOST_REGRESSORS)) // _USUAL_REGRESSORS
+    for_cache = min(work // _BLOCK_ROWS, max(work // _LARGE_BLOCK_ROWS, _ENOUGH_BLOCKS * threads))
     for_threads = min(3 * rows // _BLOCK_ROWS, threads)  # A third of a block is worth a thread.
     count = min(max(for_cache, for_threads), max(rows // (_ROWS_PER_LEVEL * levels + 1), threads)) or 1
     return count - count % threads if count > threads else count

@@ -18,6 +18,7 @@ from .._typing import Array
 from .blocks import Block, Blocks
 from .dense import PivotedFactor, invert_definite
 from .per_block import PerBlock
+from .threads import in_threads
 
 #: Below this many levels an effect adds too few directions to slow conjugate gradients.
 FEW_LEVELS = 50
@@ -28,6 +29,8 @@ _CELLS_PER_ROW, _CELLS_FOR_MANY = 3, 12
 _WORK_PER_ROW = 1500
 # That costs some passes for gathering the weights, and one more for each so many multiplications a row.
 _LEAST_PASSES, _WORK_PER_PASS = 10, 5
+# Components are inverted about this many numbers at a time, so that the steps between stay in the cache.
+_BATCH_CELLS = 150_000
 # If the lead effect typically leaves less than this share of a level's weight, D'WD is no model of S.
 _LEAST_LEFT = 0.5
 # This ridge only keeps an inverse finite. A component whose inverse has an entry above the second number is singular.
@@ -37,7 +40,8 @@ _RIDGE, _LARGEST_INVERSE = 1e-12, 1e7
 def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
     kernels = block.kernels
     first, *others = (kernels.codes[k] for k in terms)
-    labels = kernels.link(np.tile(first, len(others)), np.concatenate(others), kernels.size)
+    ends = (first, others[0]) if len(others) == 1 else (np.tile(first, len(others)), np.concatenate(others))
+    labels = kernels.link(*ends, kernels.size)
     moved = np.flatnonzero(labels != np.arange(kernels.size))
     return moved, labels[moved]
 
@@ -124,15 +128,15 @@ class Components:
                 np.add.at(out, np.minimum(cells, total, out=cells), weights)
         return out[:-1].reshape(shape)
 
-    def _invert(self, complement: Array, squares: Array) -> Array:
+    def _invert(self, complement: Array, others: Array, squares: Array) -> Array:
         """Each term shares the constant with the first, so its heaviest level is tied to the ground.
 
         A component that is singular all the same gets a pivoted factor, which is slower.
         """
         everywhere = np.arange(len(complement))
         for span in self.spans[1:]:
-            own = (self.others >= span.start) & (self.others < span.stop)
-            heaviest = np.argmax(squares[self.others] * own, axis=1)
+            own = (others >= span.start) & (others < span.stop)
+            heaviest = np.argmax(squares[others] * own, axis=1)
             complement[everywhere, heaviest, heaviest] += 1.0
         np.einsum("kii->ki", complement)[:] += _RIDGE
         try:
@@ -149,17 +153,22 @@ class Components:
         squares = np.append(weighted.total(WeightedKernels.squares), 1.0)
         scale = np.sqrt(reciprocal(squares, TINY))
         between = self._products(weighted, self.first, [(leading, k) for k in rest], size)
-        between *= scale[self.first][:, :, None]
-        between *= scale[self.others][:, None, :]
-        complement = between.transpose(0, 2, 1) @ between
-        complement *= -1
-        if len(rest) > 1:
-            within = self._products(weighted, self.others, list(itertools.permutations(rest, 2)), size)
-            complement += within * scale[self.others][:, :, None] * scale[self.others][:, None, :]
-        np.einsum("kii->ki", complement)[:] += 1
-        inverses = self._invert(complement, np.append(squares[:-1] * (diagonal > 0), 0.0))
+        pairs, (count, _, wide) = list(itertools.permutations(rest, 2)), between.shape
+        complement = self._products(weighted, self.others, pairs, size) if pairs else np.empty((count, wide, wide))
+        live = np.append(squares[:-1] * (diagonal > 0), 0.0)
+
+        def invert(batch: slice) -> None:
+            own, others = between[batch], scale[self.others[batch]]
+            own *= scale[self.first[batch]][:, :, None] * others[:, None, :]
+            rest = complement[batch] * others[:, :, None] * others[:, None, :] if pairs else np.zeros(1)
+            rest = rest - own.transpose(0, 2, 1) @ own
+            np.einsum("kii->ki", rest)[:] += 1
+            complement[batch] = self._invert(rest, self.others[batch], live)
+
+        step = max(_BATCH_CELLS // wide**2, 1)
+        in_threads(invert, [slice(k, k + step) for k in range(0, count, step)], 1)
         correction = np.maximum(reciprocal(diagonal, TINY) - scale[:-1] ** 2, 0)
-        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, inverses, correction)
+        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, complement, correction)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,9 @@ def _coarsened(links: sparse.coo_array, coarse: Array) -> sparse.coo_array:
     a, b = coarse.take(links.row), coarse.take(links.col)
     between = np.flatnonzero(a != b)
     a, b = a[between], b[between]
-    return sparse.csr_array((links.data[between], (np.minimum(a, b), np.maximum(a, b))), (coarse.max() + 1,) * 2).tocoo()
+    return sparse.csr_array(
+        (links.data[between], (np.minimum(a, b), np.maximum(a, b))), (coarse.max() + 1,) * 2
+    ).tocoo()
 
 
 def strongest(links: sparse.csr_array, diagonal: Array, share: float) -> sparse.csr_array:

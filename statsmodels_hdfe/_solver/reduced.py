@@ -51,7 +51,9 @@ def laplacian(weighted: WeightedKernels, term: int, span: slice) -> sparse.csr_a
     linking = (widths > 1) & (widths <= widest)
     links = plain = kernels.pair_products(cells, reciprocal(cells @ np.ones(cells.shape[1]), TINY) * linking)
     for column, inverse in zip(weighted.slopes, weighted.inverse[1:]):
-        links = links + kernels.pair_products(kernels.merged_cells(weighted.weights * column, term, span), inverse * linking)
+        links = links + kernels.pair_products(
+            kernels.merged_cells(weighted.weights * column, term, span), inverse * linking
+        )
     return links if links is plain else sparse.csr_array(links.multiply(links > _CANCELLED * plain))
 
 
