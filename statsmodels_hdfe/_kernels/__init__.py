@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 
 from ..exceptions import check_choice, import_extra
-from .plain import Kernels, WeightedKernels
+from .plain.block import Kernels
+from .plain.weighted import WeightedKernels
 
 __all__ = ["Kernels", "WeightedKernels", "choose"]
 
@@ -27,6 +28,6 @@ def choose(rows: int, columns: int = 2) -> type[Kernels]:
         if forced:
             raise
         return Kernels
-    from .compiled import CompiledKernels
+    from .compiled.block import CompiledKernels
 
     return CompiledKernels

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 Owner = TypeVar("Owner")
 T = TypeVar("T")
@@ -17,6 +17,6 @@ class lazy(Generic[Owner, T]):
 
     def __get__(self, instance: Owner, owner: type | None = None) -> T:
         if instance is None:
-            return self
+            return cast(T, self)
         value = vars(instance)[self.compute.__name__] = self.compute(instance)
         return value

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _progress
 from .._solver.blocks import Block, Blocks
+from .._solver.columns import Columns
 from .._solver.losses import Loss
 from .._solver.solution import Design
 from .._typing import Array
@@ -76,6 +77,8 @@ def _independent(work: Workspace, relations: Relations) -> Array:
 
 def select(work: Workspace, control: FitControl, initial: Blocks | None = None) -> tuple[Selection, Design]:
     """Choose the regressors. ``initial`` has the rows as they were before separated ones went, if any did."""
+    if not len(work.indices):
+        return Selection([]), Design(work.blocks, Columns.given(work.blocks, work.indices), work.stage)
     _progress.enter("Checking for collinearity")
     if work.reduced is not None and (_independent(work, work.reduced[1]) != work.reduced[1].independent).any():
         work.reduced = None

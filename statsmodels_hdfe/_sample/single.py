@@ -56,9 +56,8 @@ def _signs(block: Block, side: Array, stride: int) -> Array:
     """For each sparse regressor, its entries that take a row inward, that lie on an interior row, and outward."""
     matrix = block.source.x.sparse[block.index() if stride == 1 else block.rows[::stride]]
     signs = np.sign(matrix.data).astype(int) * np.repeat(side[::stride], np.diff(matrix.indptr))
-    return np.bincount((signs + 1) * matrix.shape[1] + matrix.indices, matrix.data != 0, 3 * matrix.shape[1]).reshape(
-        3, -1
-    )
+    places = (signs + 1) * matrix.shape[1] + matrix.indices
+    return np.bincount(places[matrix.data != 0], minlength=3 * matrix.shape[1]).reshape(3, -1)
 
 
 def _touched(block: Block, columns: Array) -> Array:

@@ -40,8 +40,8 @@ _RIDGE, _LARGEST_INVERSE = 1e-12, 1e7
 def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
     kernels = block.kernels
     first, *others = (kernels.codes[k] for k in terms)
-    ends = (first, others[0]) if len(others) == 1 else (np.tile(first, len(others)), np.concatenate(others))
-    labels = kernels.link(*ends, kernels.size)
+    a, b = (first, others[0]) if len(others) == 1 else (np.tile(first, len(others)), np.concatenate(others))
+    labels = kernels.link(a, b, kernels.size)
     moved = np.flatnonzero(labels != np.arange(kernels.size))
     return moved, labels[moved]
 

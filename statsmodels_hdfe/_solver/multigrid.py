@@ -60,7 +60,7 @@ def factorise(matrix: sparse.csr_array, budget: float) -> Inverse | None:
 
 def _degree(links: sparse.coo_array) -> Array:
     """The sum of each level's links."""
-    return np.bincount(links.row, links.data, links.shape[0]) + np.bincount(links.col, links.data, links.shape[0])
+    return links.sum(axis=0) + links.sum(axis=1)
 
 
 def _aggregate(links: sparse.coo_array, linked: Array, kind: type[Kernels]) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
-from ..plain import GROUP_SETTLED, GROUP_STEPS, NEGLIGIBLE
+from ..plain.block import GROUP_SETTLED, GROUP_STEPS
+from ..plain.weighted import NEGLIGIBLE
 from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, STARTS, VECTOR, loop
 
 

@@ -1,0 +1,25 @@
+"""Arrays as the loops take them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ..loops.quads import LANES
+
+#: An array that is absent.
+NO_VECTOR, NO_MATRIX, NO_QUADS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, LANES))
+NO_MASK = np.empty(0, bool)
+
+
+def floats(v: Array) -> Array:
+    """Contiguous doubles."""
+    return np.ascontiguousarray(v, dtype=float)
+
+
+def by_rows(matrix: sparse.csr_array | None) -> tuple[Array, Array, Array]:
+    """The pointers, indices and data."""
+    if matrix is None:
+        return np.empty(0, np.int32), np.empty(0, np.int32), NO_VECTOR
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), floats(matrix.data)

@@ -1,0 +1,106 @@
+"""Work on vectors, matrices and graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ..elementary import Formula
+from ..loops import graphs, rowwise, vectors
+from ..plain.arrays import ArrayKernels
+from .arguments import by_rows, floats
+
+# With more columns than this BLAS forms their inner products faster.
+_NARROW = 64
+
+
+def _mirrored(padded: Array) -> Array:
+    """The symmetric matrix from what ``vectors.gram`` leaves, which has a spare row and three spare columns."""
+    lower = np.tril(padded[:-1, :-3])
+    return lower + np.tril(lower, -1).T
+
+
+class CompiledArrayKernels(ArrayKernels):
+    """The functions that go with the compiled kernels."""
+
+    @staticmethod
+    def exp(x: Array) -> Array:
+        out = np.empty(len(x))
+        rowwise.exp(floats(x), out)
+        return out
+
+    @staticmethod
+    def log(x: Array) -> Array:
+        out = np.empty(len(x))
+        rowwise.log(floats(x), out)
+        return out
+
+    @staticmethod
+    def evaluate(formula: Formula, y: Array, eta: Array) -> tuple[Array, Array]:
+        first, second = np.empty(len(y)), np.empty(len(y))
+        rowwise.loop_of(formula)(floats(y), floats(eta), first, second)
+        return first, second
+
+    @staticmethod
+    def sums(v: Array) -> tuple[float, float]:
+        return vectors.sums(floats(v))
+
+    @staticmethod
+    def take(values: Array, rows: Array | slice, out: Array) -> None:
+        if isinstance(rows, slice) or not values.flags.c_contiguous or values.dtype != float:
+            ArrayKernels.take(values, rows, out)
+        else:
+            vectors.take(values, np.ascontiguousarray(rows, np.int64), out)
+
+    @staticmethod
+    def combine(columns: Array, beta: Array) -> Array:
+        out = np.empty(columns.shape[1])
+        vectors.combine(floats(columns), floats(beta), out)
+        return out
+
+    @staticmethod
+    def gram(columns: Array, weights: Array) -> Array:
+        if len(columns) > _NARROW:
+            return ArrayKernels.gram(columns, weights)
+        out = np.zeros((len(columns) + 1, len(columns) + 3))
+        vectors.gram(floats(columns), floats(weights), columns.shape[1], out)
+        return _mirrored(out)
+
+    @staticmethod
+    def dots(a: Array, b: Array) -> Array:
+        out = np.empty(len(a))
+        vectors.dots(floats(a), floats(b), out)
+        return out
+
+    @staticmethod
+    def blend(y: Array, a: Array, x: Array, b: Array) -> None:
+        vectors.blend(y, floats(a), floats(x), floats(b))
+
+    @staticmethod
+    def link(a: Array, b: Array, size: int) -> Array:
+        parent = np.arange(size, dtype=np.int32)
+        graphs.link(np.ascontiguousarray(a, dtype=np.int32), np.ascontiguousarray(b, dtype=np.int32), parent)
+        return parent
+
+    @staticmethod
+    def pair_products(cells: sparse.csr_array, scale: Array) -> sparse.csr_array:
+        widths, size = np.diff(cells.indptr) * (scale != 0), cells.shape[1]
+        most = min(int(np.sum(widths * (widths - 1.0))), size**2) // 2
+        pointers, indices, data = np.empty(size + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+        graphs.pair_products(*by_rows(cells), floats(scale), pointers, indices, data)
+        return sparse.csr_array((data[: pointers[-1]], indices[: pointers[-1]], pointers), (size, size))
+
+    @staticmethod
+    def neighbours(links: sparse.coo_array) -> Callable[[Array], Array]:
+        ends = links.row.astype(np.int32, copy=False), links.col.astype(np.int32, copy=False)
+
+        def times(rows: Array) -> Array:
+            out = np.zeros(rows.shape)
+            for x, image in zip(floats(rows), out):
+                graphs.neighbours(*ends, links.data, x, image)
+            return out
+
+        return times

@@ -1,0 +1,195 @@
+"""The passes under given weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ..lazy import lazy
+from ..loops import effects, lead, products, sweep, vectors
+from ..loops.quads import LANES
+from ..plain.weighted import CANCELLED, NEGLIGIBLE, DenseMoments, WeightedKernels
+from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats
+
+if TYPE_CHECKING:
+    from .block import CompiledKernels
+
+# From this many right-hand sides on, one pass for all beats a pass for each,
+_MANY = 12
+# and it takes this many at a time, so that the levels in use stay in the cache,
+_AT_ONCE = 64
+# as do the values of this many rows of a group.
+_BUFFERED_ROWS = 256
+
+
+def _quads(count: int) -> int:
+    return -(-count // LANES)
+
+
+def _to_quads(columns: Array) -> Array:
+    """Quads of columns by levels by lanes, from columns by levels."""
+    out = np.zeros((_quads(len(columns)), columns.shape[1], LANES))
+    vectors.interleave(floats(columns), out)
+    return out
+
+
+def _from_quads(quads: Array, count: int) -> Array:
+    """The first columns again."""
+    out = np.empty((count, quads.shape[1]))
+    vectors.deinterleave(quads, out)
+    return out
+
+
+def _gram_and_scores(swept: Array, count: int) -> tuple[Array, Array]:
+    """V'WV and V'u, from the upper triangle that a sweep leaves for so many columns and a score."""
+    upper = np.triu(swept.reshape(len(swept), -1)[:count])
+    return upper[:, :count] + np.triu(upper[:, :count], 1).T, upper[:, count]
+
+
+class CompiledWeightedKernels(WeightedKernels):
+    """A block with its weights."""
+
+    kernels: CompiledKernels
+
+    @property
+    def _lead(self) -> tuple[Array, Array, Array, Array]:
+        return self.kernels.starts, self.weights, self.slopes, self.inverse
+
+    def _center_in_place(self, v: Array) -> None:
+        lead.center(*self._lead, v, v)
+
+    def center(self, v: Array) -> Array:
+        out = np.empty(self.kernels.rows)
+        lead.center(*self._lead, floats(v), out)
+        return out
+
+    def center_score(self, score: Array) -> Array:
+        out = np.empty(self.kernels.rows)
+        lead.center_score(*self._lead, floats(score), out)
+        return out
+
+    def _sweep(
+        self,
+        columns: Array,
+        score: Array = NO_VECTOR,
+        coef: Array | None = None,
+        thin: sparse.csr_array | None = None,
+        *,
+        out: Array = NO_MATRIX,
+        cross: Array = NO_QUADS,
+        gram: Array = NO_QUADS,
+        mixed: Array = NO_QUADS,
+        squares: Array = NO_QUADS,
+    ) -> None:
+        kernels = self.kernels
+        given = floats(columns), floats(score), NO_QUADS if coef is None else _to_quads(coef), *by_rows(thin)
+        sweep.sweep(*self._lead, *kernels.entries, kernels.longest, *given, out, cross, gram, mixed, squares)
+
+    def residuals(self, columns: Array, coef: Array) -> Array:
+        out = np.empty(columns.shape)
+        if len(columns) > 1:
+            self._sweep(columns, coef=coef, out=out)
+        elif len(columns):
+            out[:] = columns
+            effects.gather(*self.kernels.entries, -coef[0], out[0])
+            self._center_in_place(out[0])
+        return out
+
+    def products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
+        count, quads = len(columns), _quads(len(columns) + 1)
+        gram = np.zeros((quads * LANES, quads, LANES))
+        self._sweep(columns, score, coef, gram=gram)
+        return _gram_and_scores(gram, count)
+
+    def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
+        if self.kernels.is_plain:
+            lead.complete_plain_fit(*self._lead, self.kernels.codes, floats(coef), floats(score), max_lead_step, linear)
+        else:
+            effects.gather(*self.kernels.entries, floats(coef), linear)
+            lead.complete_fit(*self._lead, floats(score), max_lead_step, linear)
+        return linear
+
+    def moments(
+        self, columns: Array, score: Array, thin: sparse.csr_array | None = None, coef: Array | None = None
+    ) -> DenseMoments:
+        if thin is not None and thin.nnz >= 2**31:
+            return super().moments(columns, score, thin, coef)
+        count, quads, width = len(columns), _quads(len(columns) + 1), 0 if thin is None else thin.shape[1]
+        cross, gram = np.zeros((quads, self.kernels.size, LANES)), np.zeros((quads * LANES, quads, LANES))
+        mixed = np.zeros((width, quads, LANES))
+        self._sweep(columns, score, coef, thin, cross=cross, gram=gram, mixed=mixed)
+        gram, scores = _gram_and_scores(gram, count)
+        return DenseMoments(
+            _from_quads(cross, count + 1), scores, gram, mixed.reshape(width, quads * LANES).T[: count + 1]
+        )
+
+    def sparse_moments(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+        count = matrix.shape[1]
+        if count * (count + self.kernels.size) > self.kernels.rows or matrix.nnz >= 2**31:
+            return super().sparse_moments(matrix)  # A dense result would cost more than the rows do.
+        out, squares = np.zeros((count, count + self.kernels.size)), np.zeros(count)
+        products.sparse_moments(*self._lead, *self.kernels.entries, *by_rows(matrix), out, squares)
+        return sparse.csr_array(out[:, :count]), sparse.csr_array(out[:, count:]), squares
+
+    def crossed(self, columns: Array) -> tuple[Array, Array]:
+        count, quads = len(columns), _quads(len(columns))
+        cross, squares = np.zeros((quads, self.kernels.size, LANES)), np.zeros((2, quads, LANES))
+        self._sweep(columns, cross=cross, squares=squares)
+        explained, left = squares.reshape(2, -1)[:, :count]
+        return _from_quads(cross, count), np.array([left, left + explained])
+
+    @lazy
+    def _times_in_strips(self) -> Callable[[Array], Array] | None:
+        found = self.kernels.strips
+        # With negative weights a group may have no inverse, and then does not take up its level as strips assume.
+        if found is None or not (self.inverse.all() or self.weights.min() >= 0):
+            return None
+        return found.schur(self.weights, self.inverse[0])
+
+    def schur(self, coef: Array) -> Array:
+        count = len(coef)
+        if count >= _MANY:
+            return np.vstack([self._schur_many(coef[first : first + _AT_ONCE]) for first in range(0, count, _AT_ONCE)])
+        # A quad costs as much as four columns in strips, and else as one and a half.
+        singly = count % LANES if self._times_in_strips else count % LANES == 1
+        in_quads = count - singly if self.kernels.is_plain else 0
+        images = [self._schur_quads(coef[:in_quads])] if in_quads else []
+        images += [self._schur_one(c)[None] for c in floats(coef[in_quads:])]
+        return images[0] if len(images) == 1 else np.vstack(images)
+
+    def _schur_one(self, coef: Array) -> Array:
+        if self._times_in_strips:
+            return self._times_in_strips(coef)
+        kernels, image = self.kernels, np.zeros(len(coef))
+        if kernels.values is None and len(kernels.codes) <= 2 and len(self.slopes) <= 1:
+            effects.schur(*self._lead, kernels.codes, coef, kernels.longest, image)
+        else:
+            v = kernels.gather(coef)
+            self._center_in_place(v)
+            v *= self.weights
+            effects.scatter(*kernels.entries, v, image)
+        return image
+
+    def _schur_quads(self, coef: Array) -> Array:
+        by_level = _to_quads(coef)
+        images = np.zeros(by_level.shape)
+        for c, image in zip(by_level, images):
+            effects.schur_quad(*self._lead, self.kernels.codes, c, self.kernels.longest, image)
+        return _from_quads(images, len(coef))
+
+    def _schur_many(self, coef: Array) -> Array:
+        kernels, by_level = self.kernels, floats(coef.T)
+        image = np.zeros(by_level.shape)
+        effects.schur_many(*self._lead, *kernels.entries, by_level, min(kernels.longest, _BUFFERED_ROWS), image)
+        return image.T
+
+    def diagonals(self) -> tuple[Array, Array]:
+        explained, mass = np.zeros(self.kernels.size), np.zeros(self.kernels.size)
+        squares = mass if self.kernels.values is None else np.zeros(self.kernels.size)
+        effects.diagonals(*self._lead, *self.kernels.entries, explained, squares, mass)
+        diagonal = squares - explained
+        return np.where(diagonal > CANCELLED * squares + NEGLIGIBLE * mass, diagonal, 0.0), mass

@@ -1,0 +1,117 @@
+"""Work on vectors, matrices and graphs, which needs no block of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..._typing import Array
+from ..elementary import Formula
+from ..vectors import dot
+
+# einsum forms the inner products of this many columns fastest, and from that many on a symmetric BLAS product does.
+_EINSUM_COLUMNS, _SYMMETRIC_COLUMNS = 3, 40
+# BLAS starts no threads of its own for a product of fewer multiplications than this.
+_SERIAL_PRODUCT = 250_000
+
+
+class ArrayKernels:
+    """The functions that go with each form of the kernels."""
+
+    @staticmethod
+    def exp(x: Array) -> Array:
+        """The exponential."""
+        return np.exp(x)
+
+    @staticmethod
+    def log(x: Array) -> Array:
+        """The natural logarithm."""
+        return np.log(x)
+
+    @staticmethod
+    def evaluate(formula: Formula, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The formula's two results on each row."""
+        return formula(y, eta)
+
+    @staticmethod
+    def sums(v: Array) -> tuple[float, float]:
+        """The sum of the values, and that of their sizes."""
+        return v.sum(), np.abs(v).sum()
+
+    @staticmethod
+    def take(values: Array, rows: Array | slice, out: Array) -> None:
+        """Put the values on these rows into ``out``."""
+        if isinstance(rows, slice) or not values.flags.c_contiguous or values.dtype != out.dtype:
+            out[:] = values[rows]
+        else:
+            values.take(rows, out=out, mode="clip")  # The default mode goes through a buffer.
+
+    @staticmethod
+    def combine(columns: Array, beta: Array) -> Array:
+        """The sum of the columns, which are given as the rows of an array, times their coefficients."""
+        return np.einsum("k,kn->n", beta, columns)
+
+    @staticmethod
+    def gram(columns: Array, weights: Array) -> Array:
+        """The weighted inner products of the columns, which are given as the rows of an array."""
+        count, rows = columns.shape
+        if count <= _EINSUM_COLUMNS:
+            return np.einsum("in,jn->ij", columns * weights, columns)
+        if count > _SYMMETRIC_COLUMNS:
+            if weights.min(initial=0) < 0:
+                return (columns * weights) @ columns.T
+            scaled = columns * np.sqrt(weights)
+            return scaled @ scaled.T
+        total, tile = np.zeros((count, count)), _SERIAL_PRODUCT // count**2
+        whole = rows - rows % tile
+        for part, w in ((columns[:, :whole], weights[:whole]), (columns[:, whole:], weights[whole:])):
+            if len(w):
+                left, right = (v.reshape(count, -1, min(tile, len(w))) for v in (part * w, part))
+                total += (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0)
+        return total
+
+    @staticmethod
+    def dots(a: Array, b: Array) -> Array:
+        """The inner product of each row of ``a`` with that row of ``b``, or with its only row."""
+        return dot(a, b)
+
+    @staticmethod
+    def blend(y: Array, a: Array, x: Array, b: Array) -> None:
+        """Set each row of ``y`` to its ``a`` times itself plus its ``b`` times that row of ``x``."""
+        if (a != 1).any():
+            y *= a[:, None]
+        y += x if (b == 1).all() else b[:, None] * x
+
+    @staticmethod
+    def link(a: Array, b: Array, size: int) -> Array:
+        """For each of ``size`` nodes, the least node that the edges (a, b) connect it to."""
+        # Rows often repeat the edge before them, or join a level to itself.
+        useful = np.flatnonzero((a != b) & np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])][: len(a)])
+        order = useful[np.argsort(a[useful].astype(np.uint16) if size < 2**16 else a[useful], kind="stable")]
+        pointers = np.r_[0, np.cumsum(np.bincount(a[order], minlength=size))].astype(np.int32)
+        graph = sparse.csr_array((np.ones(len(order)), b[order].astype(np.int32), pointers), shape=(size, size))
+        count, labels = csgraph.connected_components(graph, directed=False)
+        least = np.full(count, size, np.int32)
+        np.minimum.at(least, labels, np.arange(size, dtype=np.int32))
+        return least[labels]
+
+    @staticmethod
+    def pair_products(cells: sparse.csr_array, scale: Array) -> sparse.csr_array:
+        """What lies above the diagonal of cells' diag(scale) cells."""
+        groups = np.flatnonzero(scale)
+        cells = cells[groups]
+        left = sparse.csr_array(cells.T)
+        left.data *= scale[groups][left.indices]
+        links = left @ cells
+        links.data[links.indices <= np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0
+        links.eliminate_zeros()
+        return links
+
+    @staticmethod
+    def neighbours(links: sparse.coo_array) -> Callable[[Array], Array]:
+        """What takes each row x of an array to (links + links') x."""
+        matrix = sparse.csr_array(links + links.T)
+        return lambda rows: (matrix @ rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
