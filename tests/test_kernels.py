@@ -111,6 +111,23 @@ def test_links_between_levels(kernels, seed):
     ]
 
 
+@pytest.mark.parametrize(("wide", "tall", "count"), [(1, 1, 1), (3, 7, 2), (4, 2, 3), (30, 41, 1), (27, 9, 20)])
+def test_bordered_matrices(kernels, wide, tall, count):
+    rng, kind = np.random.default_rng(0), _kernels.choose(1)
+    borders, spread = rng.standard_normal((5, wide, tall)), rng.standard_normal((5, wide, 2 * wide))
+    corners = borders @ borders.transpose(0, 2, 1) + spread @ spread.transpose(0, 2, 1)
+    whole = np.block([[np.tile(np.eye(tall), (5, 1, 1)), borders.transpose(0, 2, 1)], [borders, corners]])
+    rhs = rng.standard_normal((5, count, tall + wide))
+    heads, tails = rhs[..., :tall].copy(), rhs[..., tall:].copy()
+    kind.solve_bordered(borders, kind.inverse_roots(borders, corners), heads, tails)
+    close(np.dstack([heads, tails]) @ whole, rhs, 1e-9, 1e-9)
+    assert not np.isfinite(kind.inverse_roots(borders, -corners)).all(axis=(1, 2)).any()
+
+    (a, b), v, out = rng.integers(0, 3, (2, 50), np.int32), rng.standard_normal(50), np.zeros(5)
+    kind.add_cells(a, b, np.array([0, 2, 4]), np.array([0, 1, 4]), v, out)
+    close(out[:4].reshape(2, 2), (np.eye(3)[a].T * v @ np.eye(3)[b])[:2, :2], 1e-12)
+
+
 def test_a_groups_own_slope_is_found_from_far_off(kernels):
     t = np.tile(np.linspace(-1.5, 1.5, 5), 3)
     truth = np.repeat([0, 3, -8], 5) + np.repeat([9, -6, 0], 5) * t

@@ -1,4 +1,4 @@
-"""Arithmetic on vectors that every layer uses."""
+"""Arithmetic on arrays that every layer uses."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from .._typing import Array
 
 #: Weights and means below this count as zero, so that their reciprocals stay finite.
 TINY = 1e-300
+# A triangle of less than twice this size is inverted at once.
+_SMALL = 12
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -30,3 +32,15 @@ def ranges(starts: Array, chosen: Array) -> Array:
     """All positions from starts[k] up to starts[k + 1], for the chosen k."""
     lengths = starts[chosen + 1] - starts[chosen]
     return np.arange(lengths.sum()) + np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths)
+
+
+def invert_lower(lower: Array) -> Array:
+    """The inverse of a lower triangle or of a stack of them, by halves, so that matrix products do most of the work."""
+    half = lower.shape[-1] // 2
+    if half < _SMALL:
+        return np.tril(np.linalg.inv(lower))
+    first, second = invert_lower(lower[..., :half, :half]), invert_lower(lower[..., half:, half:])
+    out = np.zeros(lower.shape)
+    out[..., :half, :half], out[..., half:, half:] = first, second
+    out[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
+    return out

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels import WeightedKernels
+from .._kernels import Kernels, WeightedKernels
 from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from .blocks import Block, Blocks
-from .dense import PivotedFactor, invert_definite
+from .dense import PivotedFactor
 from .per_block import PerBlock
 from .threads import in_threads
 
@@ -28,7 +28,7 @@ _CELLS_PER_ROW, _CELLS_FOR_MANY = 3, 12
 # Inverting them may take this many multiplications for each row.
 _WORK_PER_ROW = 1500
 # That costs some passes for gathering the weights, and one more for each so many multiplications a row.
-_LEAST_PASSES, _WORK_PER_PASS = 10, 5
+_LEAST_PASSES, _WORK_PER_PASS = 10, 20
 # Components are inverted about this many numbers at a time, so that the steps between stay in the cache.
 _BATCH_CELLS = 150_000
 # If the lead effect typically leaves less than this share of a level's weight, D'WD is no model of S.
@@ -44,13 +44,6 @@ def _links(block: Block, terms: list[int]) -> tuple[Array, Array]:
     labels = kernels.link(a, b, kernels.size)
     moved = np.flatnonzero(labels != np.arange(kernels.size))
     return moved, labels[moved]
-
-
-def _cell_weights(weighted: WeightedKernels, pair: tuple[int, int], start: Array, place: Array) -> tuple[Array, Array]:
-    kernels = weighted.kernels
-    cells = start.take(kernels.codes[pair[0]])
-    cells += place.take(kernels.codes[pair[1]])
-    return cells, weighted.weights if kernels.values is None else weighted.weights * kernels.values[list(pair)].prod(0)
 
 
 def _table(levels: Array, component: Array, count: int, blank: int) -> Array:
@@ -112,68 +105,64 @@ class Components:
         (count, tall), wide = self.first.shape, self.others.shape[1]
         return _LEAST_PASSES + count * (tall + wide) * wide**2 / rows / _WORK_PER_PASS
 
-    def _products(
-        self, weighted: PerBlock[WeightedKernels], rows: Array, pairs: list[tuple[int, int]], size: int
-    ) -> Array:
-        """The entries of D'WD between the levels in ``rows`` and in ``others`` that these pairs of terms make."""
-        shape = (*rows.shape, self.others.shape[1])
+    def _products(self, weighted: PerBlock[WeightedKernels], columns: Array, terms: list[int], size: int) -> Array:
+        """The entries of D'WD between the levels in ``others`` and those of these terms, which are in ``columns``."""
+        shape = (*self.others.shape, columns.shape[1])
         total = int(np.prod(shape))
         # Levels that take no part are sent past the end.
         start, place = np.full(size + 1, total), np.full(size + 1, total)
-        start[rows] = np.arange(rows.size).reshape(rows.shape) * shape[2]
-        place[self.others] = np.arange(shape[2])
+        start[self.others] = np.arange(self.others.size).reshape(self.others.shape) * shape[2]
+        place[columns] = np.arange(shape[2])
         out = np.zeros(total + 1)
-        for pair in pairs:
-            for cells, weights in weighted.ask(_cell_weights, pair, start, place):
-                np.add.at(out, np.minimum(cells, total, out=cells), weights)
+        for own, a, b in itertools.product(weighted.items, self.terms[1:], terms):
+            codes, values = own.kernels.codes, own.kernels.values
+            if a != b:
+                entries = own.weights if values is None else own.weights * values[a] * values[b]
+                own.kernels.add_cells(codes[a], codes[b], start, place, entries, out)
         return out[:-1].reshape(shape)
 
-    def _invert(self, complement: Array, others: Array, squares: Array) -> Array:
+    def _roots(self, borders: Array, corners: Array, others: Array, squares: Array, kind: type[Kernels]) -> Array:
         """Each term shares the constant with the first, so its heaviest level is tied to the ground.
 
         A component that is singular all the same gets a pivoted factor, which is slower.
         """
-        everywhere = np.arange(len(complement))
+        diagonals = np.einsum("kii->ki", corners)
+        diagonals += 1 + _RIDGE
         for span in self.spans[1:]:
             own = (others >= span.start) & (others < span.stop)
-            heaviest = np.argmax(squares[others] * own, axis=1)
-            complement[everywhere, heaviest, heaviest] += 1.0
-        np.einsum("kii->ki", complement)[:] += _RIDGE
-        try:
-            inverses = invert_definite(complement)
-        except np.linalg.LinAlgError:
-            inverses = np.full(complement.shape, np.inf)
-        for k in np.flatnonzero(np.einsum("kii->ki", inverses).max(axis=1) > _LARGEST_INVERSE):
-            inverses[k] = PivotedFactor.of(complement[k]).toarray()
-        return inverses
+            diagonals[np.arange(len(corners)), np.argmax(squares[others] * own, axis=1)] += 1
+        roots = kind.inverse_roots(borders, corners)
+        for k in np.flatnonzero(~(np.einsum("kij,kij->kj", roots, roots).max(axis=1) <= _LARGEST_INVERSE)):
+            roots[k] = PivotedFactor.of(corners[k] - borders[k] @ borders[k].T).root()
+        return roots
 
-    def inverse(self, weighted: PerBlock[WeightedKernels], diagonal: Array) -> ComponentInverse:
+    def inverse(self, blocks: Blocks, weighted: PerBlock[WeightedKernels], diagonal: Array) -> ComponentInverse:
         """Invert each component under these weights, by eliminating the first term."""
-        size, (leading, *rest) = len(diagonal), self.terms
+        size, (count, wide) = len(diagonal), self.others.shape
         squares = np.append(weighted.total(WeightedKernels.squares), 1.0)
-        scale = np.sqrt(reciprocal(squares, TINY))
-        between = self._products(weighted, self.first, [(leading, k) for k in rest], size)
-        pairs, (count, _, wide) = list(itertools.permutations(rest, 2)), between.shape
-        complement = self._products(weighted, self.others, pairs, size) if pairs else np.empty((count, wide, wide))
-        live = np.append(squares[:-1] * (diagonal > 0), 0.0)
+        scale, live = np.sqrt(reciprocal(squares, TINY)), squares * np.append(diagonal > 0, False)
+        borders = self._products(weighted, self.first, self.terms[:1], size)
+        corners = self._products(weighted, self.others, self.terms[1:], size) if len(self.terms) > 2 else None
 
-        def invert(batch: slice) -> None:
-            own, others = between[batch], scale[self.others[batch]]
-            own *= scale[self.first[batch]][:, :, None] * others[:, None, :]
-            rest = complement[batch] * others[:, :, None] * others[:, None, :] if pairs else np.zeros(1)
-            rest = rest - own.transpose(0, 2, 1) @ own
-            np.einsum("kii->ki", rest)[:] += 1
-            complement[batch] = self._invert(rest, self.others[batch], live)
+        def invert(batch: slice) -> Array:
+            own, others = borders[batch], scale[self.others[batch]]
+            own *= others[:, :, None]
+            own *= scale[self.first[batch]][:, None]
+            rest = np.zeros((len(own), wide, wide)) if corners is None else corners[batch] * others[:, :, None]
+            rest *= 1 if corners is None else others[:, None]
+            return self._roots(own, rest, self.others[batch], live, blocks.kind)
 
-        step = max(_BATCH_CELLS // wide**2, 1)
-        in_threads(invert, [slice(k, k + step) for k in range(0, count, step)], 1)
+        # NumPy's kernels call BLAS, which has threads of its own.
+        threads, step = 1 if blocks.kind is Kernels else blocks.threads, max(_BATCH_CELLS // wide**2, 1)
+        batches = [slice(k, k + step) for k in range(0, count, step)]
+        parts = [(batch, borders[batch], roots) for batch, roots in zip(batches, in_threads(invert, batches, threads))]
         correction = np.maximum(reciprocal(diagonal, TINY) - scale[:-1] ** 2, 0)
-        return ComponentInverse(self, scale[:-1] * (diagonal > 0), between, complement, correction)
+        return ComponentInverse(self, scale[:-1] * (diagonal > 0), parts, correction, blocks.kind, threads)
 
 
 @dataclass(frozen=True)
 class ComponentInverse:
-    """Scaled to a unit diagonal, a component is [[I, B], [B', E]], whose inverse follows from that of E - B'B.
+    """Scaled to a unit diagonal, a component is [[I, B'], [B, E]], whose inverse follows from that of E - BB'.
 
     Attributes
     ----------
@@ -181,25 +170,31 @@ class ComponentInverse:
         Where the levels lie.
     scale : ndarray
         1 over the root of the diagonal of D'WD.
-    between, complement_inverse : ndarray
-        For each component B, and the inverse of E - B'B.
+    batches : list of tuple
+        Some components, and for each of them B, and R with R'R = (E - BB')⁻¹.
     correction : ndarray
         A diagonal that is added, for the levels of which the lead effect leaves little.
+    kind, threads
+        The kernels, and how many threads call them.
     """
 
     components: Components
     scale: Array
-    between: Array
-    complement_inverse: Array
+    batches: list[tuple[slice, Array, Array]]
     correction: Array
+    kind: type[Kernels]
+    threads: int
 
     def __call__(self, residual: Array) -> Array:
         """The inverse times each row of ``residual``."""
         first, others = self.components.first, self.components.others
         padded = np.zeros((len(residual), len(self.scale) + 1))
         np.multiply(residual, self.scale, out=padded[:, :-1])
-        own, rest = (padded.take(table, axis=1).transpose(1, 0, 2) for table in (first, others))
-        rest = (rest - own @ self.between) @ self.complement_inverse
-        own -= rest @ self.between.transpose(0, 2, 1)
-        padded[:, first], padded[:, others] = own.transpose(1, 0, 2), rest.transpose(1, 0, 2)
+        heads, tails = (np.ascontiguousarray(padded.take(own, axis=1).transpose(1, 0, 2)) for own in (first, others))
+
+        def solve(batch: tuple[slice, Array, Array]) -> None:
+            self.kind.solve_bordered(*batch[1:], heads[batch[0]], tails[batch[0]])
+
+        in_threads(solve, self.batches, self.threads)
+        padded[:, first], padded[:, others] = heads.transpose(1, 0, 2), tails.transpose(1, 0, 2)
         return padded[:, :-1] * self.scale + residual * self.correction

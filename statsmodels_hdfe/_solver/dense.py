@@ -7,15 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._kernels.vectors import TINY, reciprocal
+from .._kernels.vectors import TINY, invert_lower, reciprocal
 from .._typing import Array
 
 # An eigenvalue of a Gram matrix with a unit diagonal is rounding error below this.
 _SINGULAR = 1e-14
 # So is a pivot of the effects' normal equations, which are sums over many rows, below this.
 _SINGULAR_PIVOT = 1e-10
-# A triangle of less than twice this size is inverted at once.
-_SMALL = 12
 
 
 def _cholesky(matrix: Array) -> Array | None:
@@ -35,29 +33,17 @@ def invert(gram: Array) -> Array:
     scaled = gram * scale * scale[:, None]
     factor = _cholesky(scaled)
     if factor is not None and np.diag(factor).min(initial=1) ** 2 > len(gram) * _SINGULAR:
-        root = _invert_lower(factor) * scale
+        root = invert_lower(factor) * scale
         return root.T @ root
     values, vectors = np.linalg.eigh(scaled)
     vectors = vectors * scale[:, None]
     return vectors * reciprocal(values, _SINGULAR) @ vectors.T
 
 
-def _invert_lower(lower: Array) -> Array:
-    """The inverse of a lower triangle or of a stack of them, by halves, so that matrix products do most of the work."""
-    half = lower.shape[-1] // 2
-    if half < _SMALL:
-        return np.tril(np.linalg.inv(lower))
-    first, second = _invert_lower(lower[..., :half, :half]), _invert_lower(lower[..., half:, half:])
-    out = np.zeros(lower.shape)
-    out[..., :half, :half], out[..., half:, half:] = first, second
-    out[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
-    return out
-
-
 def invert_definite(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix, or of each in a stack. Raises ``LinAlgError`` for any other."""
-    root = _invert_lower(np.linalg.cholesky(matrix))
-    return root.swapaxes(-1, -2) @ root
+    """The inverse of a positive definite matrix. Raises ``LinAlgError`` for any other."""
+    root = invert_lower(np.linalg.cholesky(matrix))
+    return root.T @ root
 
 
 def is_definite(matrix: Array, least: float) -> bool:
@@ -101,10 +87,9 @@ class PivotedFactor:
             out[:, self.columns] = linalg.cho_solve((self.lower, True), rhs[:, self.columns].T, check_finite=False).T
         return out
 
-    def toarray(self) -> Array:
-        """The preconditioner as a matrix."""
+    def root(self) -> Array:
+        """R, such that the preconditioner is R'R."""
         out = np.eye(self.size)
         if self.columns.size:
-            root = _invert_lower(np.tril(self.lower))
-            out[np.ix_(self.columns, self.columns)] = root.T @ root
+            out[np.ix_(self.columns, self.columns)] = invert_lower(np.tril(self.lower))
         return out

@@ -243,7 +243,7 @@ class Preconditioner:
             if self._components is None:
                 self.stage = Stage.DIAGONAL
             else:
-                self._parts = [(slice(None), self._components.inverse(self.weighted, self.diagonal))]
+                self._parts = [(slice(None), self._components.inverse(self.blocks, self.weighted, self.diagonal))]
         elif self.stage is not Stage.DIRECT:
             self._build_multigrid()
         elif not self._factorise(2 * self._earned):

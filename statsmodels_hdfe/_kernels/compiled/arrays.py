@@ -9,12 +9,14 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..elementary import Formula
-from ..loops import graphs, rowwise, vectors
+from ..loops import bordered, graphs, rowwise, vectors
 from ..plain.arrays import ArrayKernels
 from .arguments import by_rows, floats
 
 # With more columns than this BLAS forms their inner products faster.
 _NARROW = 64
+# BLAS is also faster on bordered matrices with a corner beyond the first size, or for so many right-hand sides.
+_SMALL_CORNER, _MANY = 600, 8
 
 
 def _mirrored(padded: Array) -> Array:
@@ -78,6 +80,22 @@ class CompiledArrayKernels(ArrayKernels):
     @staticmethod
     def blend(y: Array, a: Array, x: Array, b: Array) -> None:
         vectors.blend(y, floats(a), floats(x), floats(b))
+
+    @staticmethod
+    def add_cells(a: Array, b: Array, start: Array, place: Array, v: Array, out: Array) -> None:
+        bordered.add_cells(a, b, start, place, floats(v), out)
+
+    @staticmethod
+    def inverse_roots(borders: Array, corners: Array) -> Array:
+        if corners.shape[1] > _SMALL_CORNER:
+            return ArrayKernels.inverse_roots(borders, corners)
+        roots = np.empty(corners.shape)
+        bordered.inverse_roots(borders, corners, roots)
+        return roots
+
+    @staticmethod
+    def solve_bordered(borders: Array, roots: Array, heads: Array, tails: Array) -> None:
+        (bordered.solve if heads.shape[1] < _MANY else ArrayKernels.solve_bordered)(borders, roots, heads, tails)
 
     @staticmethod
     def link(a: Array, b: Array, size: int) -> Array:

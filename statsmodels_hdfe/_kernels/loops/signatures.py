@@ -15,6 +15,7 @@ R = TypeVar("R")
 
 VECTOR, MATRIX, QUADS = (types.Array(types.float64, ndim, "C", readonly=True) for ndim in (1, 2, 3))
 OUT, OUT_MATRIX, OUT_QUADS = (types.Array(types.float64, ndim, "C") for ndim in (1, 2, 3))
+STACK, OUT_STACK = QUADS, OUT_QUADS
 STARTS = types.Array(types.int64, 1, "C", readonly=True)
 MASK = types.Array(types.boolean, 1, "C", readonly=True)
 OUT_NODES, OUT_CODES = types.int32[::1], types.int32[:, ::1]

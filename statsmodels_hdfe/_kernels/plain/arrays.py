@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from ..._typing import Array
 from ..elementary import Formula
-from ..vectors import dot
+from ..vectors import dot, invert_lower
 
 # einsum forms the inner products of this many columns fastest, and from that many on a symmetric BLAS product does.
 _EINSUM_COLUMNS, _SYMMETRIC_COLUMNS = 3, 40
@@ -84,6 +84,28 @@ class ArrayKernels:
         if (a != 1).any():
             y *= a[:, None]
         y += x if (b == 1).all() else b[:, None] * x
+
+    @staticmethod
+    def add_cells(a: Array, b: Array, start: Array, place: Array, v: Array, out: Array) -> None:
+        """Add each value to ``out`` at start[a] + place[b], or at its last entry if that lies beyond."""
+        cells = start.take(a)
+        cells += place.take(b)
+        np.add.at(out, np.minimum(cells, len(out) - 1, out=cells), v)
+
+    @staticmethod
+    def inverse_roots(borders: Array, corners: Array) -> Array:
+        """For each B and E in two stacks, R with R'R = (E - BB')⁻¹. It is not finite unless that matrix is definite."""
+        try:
+            return invert_lower(np.linalg.cholesky(corners - borders @ borders.transpose(0, 2, 1)))
+        except np.linalg.LinAlgError:
+            return np.full(corners.shape, np.nan)
+
+    @staticmethod
+    def solve_bordered(borders: Array, roots: Array, heads: Array, tails: Array) -> None:
+        """In place, multiply the rows [head, tail] by the inverse of [[I, B'], [B, E]], for each in the stacks."""
+        left = tails - heads @ borders.transpose(0, 2, 1)
+        tails[:] = left @ roots.transpose(0, 2, 1) @ roots
+        heads -= tails @ borders
 
     @staticmethod
     def link(a: Array, b: Array, size: int) -> Array:
