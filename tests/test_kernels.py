@@ -47,7 +47,8 @@ def test_passes(kernels, constant, width, terms, form):
     same(weighted.diagonals()[0], np.diag(S))
     same(weighted.crossed(x)[0], x * w @ M @ D)
     left = np.vstack([x * w, u]) @ M
-    for actual, expected in zip(weighted.moments(x, u, thin), (left @ D, x @ M.T @ u, left[:3] @ x.T, left @ Z)):
+    moments = left @ D, x @ M.T @ u, left[:3] @ x.T, left @ Z, x**2 @ w
+    for actual, expected in zip(weighted.moments(x, u, thin), moments, strict=True):
         same(actual, expected)
     for count in (0, 1, 4, 9, 14):
         many = rng.standard_normal((count, rows))
@@ -55,6 +56,8 @@ def test_passes(kernels, constant, width, terms, form):
         same(weighted.residuals(many, coef[:count]), V)
         same(np.column_stack(weighted.products(many, coef[:count], u)), V @ np.vstack([V * w, u]).T)
         same(weighted.moments(many, u, thin, coef[:count]).mixed[:-1], V * w @ Z)
+        for actual, expected in zip(weighted.moments(many, None, thin), weighted.moments(many, 0 * u, thin)):
+            same(actual, expected)
         same(weighted.crossed(many)[1], [(many @ M.T) ** 2 @ w, many**2 @ w])
     gram, cross, squares = weighted.sparse_moments(thin)
     same(np.hstack([gram.toarray(), cross.toarray()]), Z.T * w @ M @ np.hstack([Z, D]))

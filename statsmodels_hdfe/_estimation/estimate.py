@@ -46,7 +46,8 @@ class Estimate:
     history: tuple[Iteration, ...]
 
 
-def _print_step(history: list[Iteration]) -> None:
+def print_step(history: list[Iteration]) -> None:
+    """Show the last step."""
     if len(history) == 1:
         print(f"{'Iteration':>9} {'Deviance':>16} {'Step':>10} {'Length':>7} {'Inner':>6} {'Seconds':>8}")
     last = history[-1]
@@ -125,7 +126,7 @@ def estimate(design: Design, estimator: Estimator, run: Run, origin: Start, watc
         beta=None if origin.params is None else columns.as_working(origin.params),
         earlier=None if origin.eta is None else blocks.distribute(origin.eta),
         watch=watch,
-        report=_print_step if run.disp else None,
+        report=print_step if run.disp else None,
     )
     converged = iterated = _iterate(newton, estimator, run)
     capped = newton.projection.capped

@@ -6,7 +6,6 @@ same rows and columns, so one pre-pass, one preconditioner and one set of demean
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,19 +14,17 @@ import numpy as np
 from scipy import linalg
 
 from .._arguments import Name
-from .._kernels.vectors import dot, largest
+from .._kernels.vectors import dot
 from .._solver.blocks import Block
-from .._solver.newton import Iteration
 from .._solver.per_block import PerBlock
-from .._solver.point import Point
 from .._solver.solution import Solution
 from .._typing import Array
 from .estimator import Run
-from .least_squares import Regressions, on_blocks
+from .fitting import record_of
+from .least_squares import Regressions, as_estimate, on_blocks
 from .problem import Problem
-from .record import Fit, Memo
+from .record import Fit
 from .sample import Sample
-from .solution import Curvature
 
 # A residual is nothing but error below this share of the squares that X and the effects leave of its regressor.
 _NO_RESIDUAL = 1e-10
@@ -126,26 +123,9 @@ def _with_outcome(block: Block, problem: Problem, outcome: Array) -> Block:
     return replace(block, source=problem.sample.rows.source, y=outcome[0])
 
 
-def weighted_row(block: Block, values: Array, row: int) -> Array:
-    """One of a block's columns, times the prior weights."""
-    return block.times_prior(values[row])
-
-
-def _fitted(block: Block, residuals: Array) -> Point:
-    eta = block.y - residuals[0]
-    return Point(eta, eta)
-
-
-def _as_fit(problem: Problem, shared: Solution, found: Regressions, seconds: float) -> Fit:
-    """The record of a single regression on the columns of a ``shared`` solution."""
+def _as_fit(problem: Problem, shared: Solution, found: Regressions, began: float) -> Fit:
     blocks = shared.blocks.replaced(shared.blocks.map(_with_outcome, problem, found.outcomes))
-    point, score = blocks.map(_fitted, found.residuals), blocks.map(weighted_row, found.residuals, 0)
-    solution = replace(shared, design=replace(shared.design, blocks=blocks), point=point, score=score)
-    params, curvature = found.params[0], Curvature(shared.hessian(), shared.inverse_information())
-    squares, step = blocks.total(inner_products, found.residuals).item(), max(solution.eta.ask(largest))
-    history = (Iteration(squares, step, 1.0, shared.projection.iterations, seconds),)
-    explained = float(-params @ curvature.hessian @ params)
-    return Fit(problem, _RUN, params, found.coef[0], found.converged, history, explained, curvature, Memo(solution))
+    return record_of(problem, _RUN, as_estimate(shared, blocks, found, began))
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +141,8 @@ class FirstStages:
         cls, problems: Sequence[Problem], instruments: int, shared: Solution, found: Regressions, began: float
     ) -> FirstStages:
         """From a regression for each problem, and perhaps one more for the reduced form, begun at that time."""
-        count, seconds = len(problems), time.perf_counter() - began
-        first = cls(
-            tuple(_as_fit(own, shared, found[j : j + 1], seconds) for j, own in enumerate(problems)), instruments
-        )
+        count = len(problems)
+        first = cls(tuple(_as_fit(own, shared, found[j : j + 1], began) for j, own in enumerate(problems)), instruments)
         first.cache.residuals = found[:count].residuals
         first.cache.reduced_form = found[count:] if len(found.params) > count else None
         return first

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._arguments import Name, Values
 from ..exceptions import DispersionWarning, HDFEError, warn
-from .estimate import Start, estimate
+from .estimate import Estimate, Start, estimate, print_step
 from .estimator import Run
 from .problem import Problem
 from .record import Fit, Memo
@@ -56,14 +56,30 @@ def starting_point(problem: Problem, given: StartParams | None, run: Run) -> Sta
     return Start(sample.as_params(values, "start_params"))
 
 
+def _takes_the_default_way(problem: Problem, run: Run, linear: Estimate) -> bool:
+    """Whether nothing asks for another solve than the one that the pre-pass has made."""
+    return problem.estimator.demeaning == linear.solution.projection.settings and run.control.min_ok == 1
+
+
 def fit_problem(problem: Problem, run: Run, start_params: StartParams | None = None) -> Fit:
     """Estimate the slopes and the effects."""
-    origin, design = starting_point(problem, start_params, run), problem.design()
-    found = estimate(design, problem.estimator, run, origin, watch=not problem.proved)
+    origin, linear = starting_point(problem, start_params, run), problem.cache.linear
+    if linear is not None and start_params is None and _takes_the_default_way(problem, run, linear):
+        # Each fit gets a projection of its own, since later solves change it.
+        solution = replace(linear.solution, projection=linear.solution.projection.fresh())
+        if run.disp:
+            print_step(list(linear.history))
+        return record_of(problem, run, replace(linear, params=linear.params.copy(), solution=solution))
+    found = estimate(problem.design(), problem.estimator, run, origin, watch=not problem.proved)
     if problem.estimator.dispersion is not None:
         if found.solution.loss.proportional:
             warn("The data is not overdispersed, so alpha is 0 and the fit is the Poisson one.", DispersionWarning)
         problem = replace(problem, estimator=problem.estimator.ending_with(found.solution.loss))
+    return record_of(problem, run, found)
+
+
+def record_of(problem: Problem, run: Run, found: Estimate) -> Fit:
+    """The record of an estimate."""
     curvature = Curvature(found.solution.hessian(), found.solution.inverse_information())
     return Fit(
         problem,

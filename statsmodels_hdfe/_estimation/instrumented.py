@@ -122,7 +122,7 @@ def _linear_rows(variables: Variables, estimator: Estimator, missing: Missing) -
     if not len(source.y):
         raise DataError(explain_empty(variables))
     no_columns = replace(variables, spec=replace(spec, names=[], rounding=[]))
-    sample, design = prepare_in_memory(no_columns, status, source, estimator)
+    sample, design, _ = prepare_in_memory(no_columns, status, source, estimator)
     return sample, design.blocks
 
 

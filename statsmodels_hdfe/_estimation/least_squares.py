@@ -1,10 +1,11 @@
-"""Several linear regressions on the same rows and columns, which share one set-up of the effects.
+"""Linear regressions on the same rows and columns, which share one set-up of the effects.
 
 By the Frisch-Waugh-Lovell theorem each outcome's slopes are (X̃'WX̃)⁻¹ X̃'Wỹ, where a tilde marks what the effects leave.
 """
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,13 @@ import numpy as np
 from statsmodels.genmod.families import Gaussian
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import dot, reciprocal
+from .._kernels.vectors import dot, inner, largest, reciprocal
 from .._solver.blocks import Block, Blocks
 from .._solver.columns import Columns
 from .._solver.conjugate import Solved
 from .._solver.dense import invert, is_definite
 from .._solver.loadings import Combination, Loadings, values_of
+from .._solver.newton import Iteration
 from .._solver.per_block import PerBlock
 from .._solver.point import Point
 from .._solver.projection import Projection
@@ -27,7 +29,7 @@ from .._solver.source import Source
 from .._solver.working import Moments, Working
 from .._typing import Array
 from ..settings import Demeaning
-from .estimate import warn_capped
+from .estimate import Estimate, warn_capped
 from .families import loss_of
 
 _LOSS = loss_of(Gaussian())
@@ -41,6 +43,8 @@ _LEAST_SCALE = 1e-6
 _SPARSE_MARGIN = 10
 # A level's mean residual may exceed the tolerance by this factor: the largest of many falls more slowly than the norm.
 _PEAK = 10
+# Among more regressors than this some are usually collinear, and a solve for all at once would be made in vain.
+_LIKELY_INDEPENDENT = 64
 
 
 @dataclass(frozen=True)
@@ -132,10 +136,6 @@ def _load(block: Block, outcomes: Sequence[Array]) -> Working:
     return Working.given(replace(block, source=replace(block.source, x=every)), np.arange(len(every)))
 
 
-def _squares(block: Block, x: Working) -> Array:
-    return dot(block.times_prior(x.dense), x.dense)
-
-
 @dataclass(frozen=True)
 class _Demeaned:
     """The regression of some columns on the effects. The dense ones come first.
@@ -145,8 +145,7 @@ class _Demeaned:
     solved : Solved
         Their coefficients c, and the solves' residuals r.
     products : ndarray
-        The inner products of what the effects leave. With G = X'WMX and C = X'WMD they are G - Cc' - cr', whose error
-        is of the second order in that of c.
+        The inner products of what the effects leave.
     centered, squares : ndarray
         Each column's weighted squares after the lead effect, and as it is.
     dense : int
@@ -162,15 +161,14 @@ class _Demeaned:
     @classmethod
     def of(cls, projection: Projection, columns: PerBlock[Working]) -> _Demeaned:
         """By one pass for the moments, and one solve for all."""
-        moments, dense = Moments.of(projection.weighted, columns), projection.blocks.total(_squares, columns)
-        thin = moments.sparse_cross
+        moments = Moments.of(projection.weighted, columns)
+        thin, dense = moments.sparse_cross, len(moments.dense_cross)
         cross = moments.dense_cross if thin is None else np.vstack([moments.dense_cross, thin.toarray()])
-        centered, squares = np.maximum(np.diag(moments.gram), 0), np.r_[dense, moments.sparse_squares]
-        allowed = first_tolerance(projection) * np.sqrt(centered)
-        allowed[len(dense) :] /= _SPARSE_MARGIN
-        solved = projection.solve(cross, allowed, np.sqrt(squares))
-        explained = cross @ solved.coef.T + solved.coef @ solved.residual.T
-        return cls(solved, moments.gram - (explained + explained.T) / 2, centered, squares, len(dense))
+        allowed = first_tolerance(projection) * np.sqrt(moments.centered)
+        allowed[dense:] /= _SPARSE_MARGIN
+        solved = projection.solve(cross, allowed, np.sqrt(moments.squares))
+        products = moments.gram_after_effects(solved.coef, solved.residual)
+        return cls(solved, products, moments.centered, moments.squares, dense)
 
     def are_independent(self, chosen: Array) -> bool:
         """Whether these columns clearly add something to the effects and to each other."""
@@ -178,16 +176,22 @@ class _Demeaned:
         scale = reciprocal(np.sqrt(np.maximum(scale, _LEAST_SCALE * self.squares[chosen])))
         return is_definite(self.products[np.ix_(chosen, chosen)] * scale * scale[:, None], _CLEARLY_INDEPENDENT)
 
-    def residuals(self, projection: Projection, slopes: Array, outcomes: Array) -> tuple[Combination, bool]:
-        """These combinations of the demeaned columns, and whether their solve has converged.
+    def regress(self, projection: Projection, x: Array, y: Array, bread: Array) -> Combination | None:
+        """The residuals of the columns at ``y`` on those at ``x``; None if their solve does not converge.
 
         Slopes err in the second order of the solve's error, but residuals in the first. So these alone are solved on
-        to the full tolerance, relative to the ``outcomes`` at these positions.
+        to the full tolerance. That changes their products with X̃ by r times the further coefficients, which the slopes
+        then follow.
         """
-        allowed = projection.settings.tol * np.sqrt(self.centered[outcomes])
+        solved, slopes = self.solved, np.eye(len(self.squares))[y]
+        slopes[:, x] = -self.products[np.ix_(y, x)] @ bread
+        allowed = projection.settings.tol * np.sqrt(self.centered[y])
         peak = _PEAK * allowed / np.sqrt(projection.preconditioner.mass.sum() or 1.0)
-        more = projection.solve(slopes @ self.solved.residual, allowed, np.abs(slopes) @ np.sqrt(self.squares), peak)
-        return Combination(slopes @ self.solved.coef + more.coef, self.dense, slopes), not more.capped
+        rhs = np.einsum("ij,jn->in", slopes, solved.residual)
+        more = projection.solve(rhs, allowed, np.abs(slopes) @ np.sqrt(self.squares), peak)
+        slopes[:, x] += inner(more.coef, solved.residual)[:, x] @ bread
+        coef = np.einsum("ij,jn->in", slopes, solved.coef) + more.coef
+        return None if more.capped else Combination(coef, self.dense, slopes)
 
     def only(self, chosen: Array) -> Solved:
         """The solves of these columns."""
@@ -199,9 +203,9 @@ def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) 
     """Demean all the source's regressors and the outcomes in one solve, with no pre-pass for collinearity.
 
     That takes about half the passes of :func:`one_by_one`. It gives up, and returns None, unless the regressors are
-    clearly independent and fit no outcome almost perfectly.
+    clearly independent and fit no outcome almost perfectly. A loose solve could not show that.
     """
-    if settings.method != "schur":
+    if settings.method != "schur" or settings.tol > Demeaning().tol:
         return None
     every, projection = blocks.map(_load, outcomes), Projection(blocks, settings)
     projection.reweigh(blocks.map(Block.prior_weighted))
@@ -213,17 +217,43 @@ def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) 
             return None
     matrix, solved = demeaned.products[np.ix_(x, x)], demeaned.only(x)
     bread = invert(matrix)
-    slopes, less_fit = demeaned.products[np.ix_(y, x)] @ bread, np.eye(count)[y]
-    less_fit[:, x] = -slopes
-    left, converged = demeaned.residuals(projection, less_fit, y)
-    if not converged:
+    left = demeaned.regress(projection, x, y, bread)
+    if left is None:
         return None
 
     regressors = every.map(lambda own: Working(own.dense[:dense], own.sparse))
     columns = Columns(regressors, blocks.items[0].source.x.is_sparse, projection.size)
     given, residuals = every.map(lambda own: own.dense[dense:]), projection.weighted.map(Loadings, every, left)
-    found = Regressions(slopes @ columns.transform, left.coef, given, residuals.map(values_of))
+    found = Regressions(-np.asarray(left.slopes)[:, x] @ columns.transform, left.coef, given, residuals.map(values_of))
     information = Information(Combination(solved.coef, dense), columns.transform, matrix, bread, np.zeros(len(x)))
     design = Design(blocks, columns, projection.preconditioner.stage)
     point, score = blocks.map(lambda block: Point(block.y, block.y)), blocks.map(lambda block: np.zeros(len(block.y)))
     return Solution(design, _LOSS, point, score, projection, solved, information), found
+
+
+def _fitted(block: Block, residuals: Array) -> Point:
+    eta = block.y - residuals[0]
+    return Point(eta, eta)
+
+
+def weighted_row(block: Block, values: Array, row: int) -> Array:
+    """One of a block's columns, times the prior weights."""
+    return block.times_prior(values[row])
+
+
+def as_estimate(shared: Solution, blocks: Blocks, found: Regressions, began: float) -> Estimate:
+    """The single regression of these blocks' outcome on the columns of a ``shared`` solution, begun at that time."""
+    point, score = blocks.map(_fitted, found.residuals), blocks.map(weighted_row, found.residuals, 0)
+    solution = replace(shared, design=replace(shared.design, blocks=blocks), point=point, score=score)
+    squares, step = float(score.total(dot, found.residuals)[0]), max(solution.eta.ask(largest))
+    history = (Iteration(squares, step, 1.0, shared.projection.iterations, time.perf_counter() - began),)
+    return Estimate(found.params[0], found.coef[0], solution, found.converged, history)
+
+
+def solve_linear(blocks: Blocks, settings: Demeaning) -> Estimate | None:
+    """A linear model's estimate, if the solve that shows its regressors to be independent gives that as well."""
+    source, began = blocks.items[0].source, time.perf_counter()
+    if len(source.x) > _LIKELY_INDEPENDENT:
+        return None
+    solved = all_at_once(blocks, [less_offset(source)], settings)
+    return None if solved is None else as_estimate(solved[0], blocks, solved[1], began)

@@ -12,7 +12,7 @@ from .._data.complete import REASONS, SEPARATED, SINGLETON, USED
 from .._data.specification import Specification
 from .._data.variables import Variables
 from .._sample.dof import count_absorbed
-from .._sample.prepare import Screening, screen, select
+from .._sample.prepare import Screening, Selection, screen, select
 from .._sample.workspace import Dropped, Tolerance, Workspace
 from .._solver.blocks import Block, Blocks
 from .._solver.losses import Loss
@@ -22,14 +22,16 @@ from .._solver.source import Source
 from .._typing import Array
 from ..exceptions import DataError
 from ..settings import FitControl, Separation
+from .estimate import Estimate
 from .estimator import Estimator
+from .least_squares import solve_linear
 from .sample import Rows, Sample, listed
 
 
-def prepare(
+def _choose_rows(
     blocks: Blocks, spec: Specification, estimator: Estimator, control: FitControl
-) -> tuple[Sample, Design, PerBlock[Dropped]]:
-    """Run the pre-pass on blocks, wherever they are. The sample holds no rows."""
+) -> tuple[Sample, Workspace]:
+    """The sample with all its regressors, and the workspace in which to choose among them."""
     rules = (
         estimator.loss,
         estimator.separation,
@@ -47,33 +49,49 @@ def prepare(
         if alone:
             cause = f"the effect {alone[0]!r} has a level for every row. If it is continuous, use it as a regressor"
         raise DataError(f"No rows are left of {total:,}: {cause}.")
-    selection, design = select(work, control, blocks if screening.separated else None)
     dropped = {"separated": screening.separated, "singleton": screening.singletons}
-    dropped = {why: count for why, count in dropped.items() if count}
-    return (
-        Sample(spec, screening, selection, count_absorbed(work.blocks), nobs, float(wnobs), dropped),
-        design,
-        work.dropped,
-    )
+    dropped, selection = {why: count for why, count in dropped.items() if count}, Selection(work.indices.tolist())
+    return Sample(spec, screening, selection, count_absorbed(work.blocks), nobs, float(wnobs), dropped), work
+
+
+def _choose_columns(sample: Sample, work: Workspace, initial: Blocks, control: FitControl) -> tuple[Sample, Design]:
+    selection, design = select(work, control, initial if sample.screening.separated else None)
+    return replace(sample, selection=selection), design
+
+
+def prepare(
+    blocks: Blocks, spec: Specification, estimator: Estimator, control: FitControl
+) -> tuple[Sample, Design, PerBlock[Dropped]]:
+    """Run the pre-pass on blocks, wherever they are. The sample holds no rows."""
+    sample, work = _choose_rows(blocks, spec, estimator, control)
+    return *_choose_columns(sample, work, blocks, control), work.dropped
 
 
 def prepare_in_memory(
     variables: Variables, status: Array, source: Source, estimator: Estimator
-) -> tuple[Sample, Design]:
-    """Run the pre-pass, and give the sample and the blocks a copy of the rows that remain."""
-    threads = estimator.demeaning.threads
-    sample, design, gone = prepare(Blocks.split(source, threads), variables.spec, estimator, FitControl())
-    keep, kept, blocks = mark_dropped(status, gone), sample.selection.kept, design.blocks
-    used = source.take(keep, blocks.threads)
+) -> tuple[Sample, Design, Estimate | None]:
+    """Run the pre-pass, and give the sample and the blocks a copy of the rows that remain.
+
+    For a linear model the check for collinearity is nearly all of the fit, so it may return the estimate too.
+    """
+    initial = Blocks.split(source, estimator.demeaning.threads)
+    sample, work = _choose_rows(initial, variables.spec, estimator, FitControl())
+    keep = mark_dropped(status, work.dropped)
+    used, places = source.take(keep, initial.threads), np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32)
+    blocks = work.blocks.replaced(work.blocks.map(_renumbered, used, places))
+    linear = solve_linear(blocks, estimator.demeaning) if estimator.loss.quadratic and len(work.indices) else None
+    if linear is None:
+        sample, design = _choose_columns(sample, work, initial, FitControl())
+    else:
+        design = linear.solution.design
     extras = {name: values[status == USED] for name, values in variables.extras.items()}
     sample = replace(
         sample,
         stored=Rows(variables.frame, status, used, source.take(np.flatnonzero(~keep)), extras),
-        constant=next((j for j in kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None),
+        constant=next((j for j in sample.selection.kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None),
         dropped={REASONS[k]: int(n) for k, n in enumerate(np.bincount(status[status > 0])) if n},
     )
-    places = np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32)
-    return sample, replace(design, blocks=blocks.replaced(blocks.map(_renumbered, used, places)))
+    return sample, replace(design, blocks=blocks), linear
 
 
 def screen_only(

@@ -14,6 +14,7 @@ from .._data.variables import Variables
 from .._solver.solution import Design
 from ..exceptions import DataError, HDFEError
 from ..settings import FitControl, Separation
+from .estimate import Estimate
 from .estimator import Estimator
 from .families import check_outcome
 from .prepass import prepare_in_memory, rebuild_design, reselect
@@ -34,9 +35,13 @@ def check_offset(spread: float, name: str) -> None:
 
 @dataclass
 class DesignCache:
-    """The blocks that the pre-pass left. They can be freed, since the sample's rows rebuild them."""
+    """The blocks that the pre-pass left. They can be freed, since the sample's rows rebuild them.
+
+    ``linear`` is the estimate of a linear model, if the pre-pass has found it on its way.
+    """
 
     design: Design | None = None
+    linear: Estimate | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> DesignCache:
         return DesignCache()
@@ -65,10 +70,10 @@ class Problem:
         if "offset" in variables.extras and estimator.log_link and source.offset is not None:
             check_offset(np.ptp(source.offset), variables.describe("offset"))
         with _progress.showing("Sorting the rows"):
-            sample, design = prepare_in_memory(variables, status, source, estimator)
+            sample, design, linear = prepare_in_memory(variables, status, source, estimator)
         if announce:
             sample.announce()
-        return cls(estimator, sample, DesignCache(design))
+        return cls(estimator, sample, DesignCache(design, linear))
 
     def design(self) -> Design:
         """The blocks with their regressors, which no fit changes."""

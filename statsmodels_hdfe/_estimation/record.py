@@ -142,7 +142,7 @@ class Fit:
     def free_blocks(self) -> None:
         """Free the fit's and the problem's blocks. They are rebuilt if they are needed again."""
         self.memo.eta = self.eta
-        self.memo.solution = self.problem.cache.design = None
+        self.memo.solution = self.problem.cache.design = self.problem.cache.linear = None
 
     def without_rows(self, why: str) -> Fit:
         """The fit with nothing that has a value for each row. Only what the memo has by now stays available."""

@@ -78,7 +78,7 @@ class Rows:
     @property
     def labels(self) -> pd.Index:
         """The labels of the rows used."""
-        return self.frame.index[self.status == USED] if self.status.any() else self.frame.index
+        return self.frame.index.take(self.used) if self.status.any() else self.frame.index
 
     def label(self, values: Array, positions: Array | slice = slice(None), name: str | None = None) -> Vector:
         """Values on these input rows, with their labels if the input had any."""

@@ -16,8 +16,8 @@ import numpy as np
 
 from .._data.complete import USED
 from .._estimation.estimator import Run
-from .._estimation.first_stage import weighted_row
 from .._estimation.instrumented import Instrumented, is_two_stage
+from .._estimation.least_squares import weighted_row
 from .._estimation.problem import Problem
 from .._estimation.record import Fit
 from .._estimation.second_stage import SecondStage

@@ -10,11 +10,18 @@ from .._typing import Array
 TINY = 1e-300
 # A triangle of less than twice this size is inverted at once.
 _SMALL = 12
+# Up to so many inner products take less time than BLAS's threads would take from ours.
+_FEW_PRODUCTS = 100
 
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis. BLAS would wake its own threads, which then compete with ours."""
     return np.einsum("...i,...i->...", a, b)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of each row of ``a`` with each row of ``b``. BLAS forms them only if they are many."""
+    return np.einsum("in,jn->ij", a, b) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
 
 
 def reciprocal(values: Array, floor: Array | float = 0.0) -> Array:

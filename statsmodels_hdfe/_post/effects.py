@@ -15,7 +15,6 @@ from .._estimation.sample import Sample
 from .._kernels import Kernels
 from .._kernels.vectors import largest
 from .._sample.graph import active_levels, pair_components
-from .._sample.null_space import effects_column
 from .._solver.blocks import Block, Blocks
 from .._solver.per_block import PerBlock
 from .._solver.projection import Projection
@@ -95,7 +94,7 @@ def free_directions(
     projection = Projection(blocks, Demeaning(), design.stage)
     projection.reweigh(blocks.map(Block.unweighted))
     start, omitted = random.uniform(-1, 1, projection.size), np.setdiff1d(np.arange(count), kept)
-    coef = start - projection.effects(projection.weighted.map(effects_column, start), 1, _FREE_TOL).coef[0]
+    coef = start - projection.own_effects(start, _FREE_TOL).coef[0]
     effects, slopes = coefficients(blocks, sizes, np.zeros(count), coef, None), np.zeros(count)
     if not omitted.size:
         return effects, None

@@ -10,9 +10,10 @@ import numpy as np
 from .._kernels import WeightedKernels
 from .._solver.blocks import Blocks
 from .._solver.columns import Columns
+from .._solver.conjugate import Solved
 from .._solver.dense import is_definite
 from .._solver.per_block import PerBlock
-from .._solver.projection import Projection, gram_after_effects
+from .._solver.projection import Projection
 from .._solver.working import Moments, SparseMoments, Working
 from .._typing import Array
 from ..exceptions import SizeError
@@ -166,12 +167,26 @@ class _Products:
         moments = Moments.of(
             self.weighted, self.columns.values, thin=self.moments if len(rows) == len(self.thin) else None
         )
-        return gram_after_effects(moments, self.solved.coef[rows], self.solved.residual[rows])
+        return moments.gram_after_effects(self.solved.coef[rows], self.solved.residual[rows])
 
     def resolution(self) -> Array:
         """The norm below which they say nothing about each sparse column; zero for the dense ones."""
         resolution = np.maximum(_SPARSE_RESOLUTION * self.norms, _ERROR_MULTIPLE * self.solved.error)
         return np.r_[np.zeros(self.columns.dense), resolution[self._still_sparse()]]
+
+
+def _clearly_independent(products: _Products, projection: Projection, scale: Array, tol: float, least: float) -> bool:
+    """Judge the columns by a solve to ``tol``. The dense ones then lose their fit, unless they are fine as they are."""
+    columns, dense = products.columns, products.columns.dense
+    moments = Moments.of(projection.weighted, columns.values, thin=products.moments)
+    solved = Solved.stack([projection.known_effects(moments, tol), products.solved])
+    matrix = moments.gram_after_effects(solved.coef, solved.residual)
+    scaled = matrix / scale / scale[:, None]
+    clear = is_definite(scaled, least + np.sum((products.resolution() / scale) ** 2))
+    little_explained = (np.diag(matrix) >= _REDUCED * moments.centered)[:dense].all()
+    if not (clear and little_explained and is_definite(scaled[:dense, :dense], _ROUGH[1])):
+        columns.subtract(projection, solved.coef[:dense])
+    return clear
 
 
 def _judge(products: _Products, noise: Array) -> _Round:
@@ -214,11 +229,7 @@ def reduce(
         return Relations(~np.isin(np.arange(count), order), slopes, coef, projection.capped or products.solved.capped)
 
     for tol, least in [_ROUGH, _LOOSE] if easy and given_dense == count else [_LOOSE]:
-        columns.demean(projection, tol)
-        own = scale[columns.position]
-        if not count or is_definite(
-            products.matrix() / own / own[:, None], least + np.sum((products.resolution() / own) ** 2)
-        ):
+        if not count or _clearly_independent(products, projection, scale[columns.position], tol, least):
             return result()
     columns.demean(projection, _TIGHT, scale[columns.position[: columns.dense]])
     level, rounds = noise(), 2 * count + 2

@@ -64,11 +64,6 @@ class Probe:
     null: Array | None = None
 
 
-def effects_column(weighted: WeightedKernels, coef: Array) -> Working:
-    """D coef, as a regressor."""
-    return Working(weighted.kernels.gather(coef)[None])
-
-
 def left_over(weighted: WeightedKernels, coef: Array) -> Array:
     """What the lead effect leaves of a combination of the others."""
     return weighted.center(weighted.kernels.gather(coef))
@@ -89,7 +84,7 @@ def probe_effects(work: Workspace, interior: Projection, freedom: Freedom, paire
     judge = interior.weighted if freedom is Freedom.NONE else work.blocks.map(Block.unweighted)
     null, easy = np.random.default_rng(0).uniform(-1, 1, layout.size), True
     for tol in _PROBE_TOLS:
-        solved = interior.effects(interior.weighted.map(effects_column, null), 1, tol)
+        solved = interior.own_effects(null, tol)
         if solved.capped:
             return Probe(Rigidity.OPEN)
         null, easy = null - solved.coef[0], easy and bool(solved.counts[0] <= _EASY_ITERATIONS)

@@ -20,7 +20,7 @@ from .conjugate import Solved
 from .dense import invert
 from .per_block import PerBlock, add
 from .preconditioner import Stage
-from .projection import ROUNDING, Fit, Projection, gram_after_effects
+from .projection import ROUNDING, Fit, Projection
 from .working import Moments, Working
 
 # No sweep resolves a smaller share of a column than this.
@@ -251,7 +251,7 @@ class Alternating(Projection):
         )
         moments = Moments.of(weighted, remainders, left)
         scores = moments.slope_scores - np.r_[np.zeros(dense), dot(solved.coef[dense:], moments.effect_scores)]
-        beta = invert(gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])) @ scores
+        beta = invert(moments.gram_after_effects(solved.coef[dense:], solved.residual[dense:])) @ scores
         return [Fit(beta, outcome.coef[0] - beta @ solved.coef)]
 
 

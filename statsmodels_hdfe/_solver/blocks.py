@@ -15,8 +15,8 @@ from .regressors import Regressors
 from .source import Layout, Source, pick
 from .threads import default_threads, in_threads
 
-# About this many rows keep a block's vectors in the cache, and still dwarf the cost of a call.
-_BLOCK_ROWS = 120_000
+# About this many rows keep a block's vectors in the last cache, and dwarf the cost of a call.
+_BLOCK_ROWS = 240_000
 # With so many blocks for each thread they grow instead, up to the second number. NumPy asks for huge pages from 4 MB
 # on, and a fit of that size would otherwise spend a quarter of its time on page faults.
 _ENOUGH_BLOCKS, _LARGE_BLOCK_ROWS = 6, 800_000
@@ -155,7 +155,7 @@ def _group_starts(lead: Array) -> Array:
 def _block_count(rows: int, regressors: int, levels: int, threads: int) -> int:
     work = rows * int(np.clip(regressors, _USUAL_REGRESSORS, _MOST_REGRESSORS)) // _USUAL_REGRESSORS
     for_cache = min(work // _BLOCK_ROWS, max(work // _LARGE_BLOCK_ROWS, _ENOUGH_BLOCKS * threads))
-    for_threads = min(3 * rows // _BLOCK_ROWS, threads)  # A third of a block is worth a thread.
+    for_threads = min(6 * rows // _BLOCK_ROWS, threads)  # A sixth of a block is worth a thread.
     count = min(max(for_cache, for_threads), max(rows // (_ROWS_PER_LEVEL * levels + 1), threads)) or 1
     return count - count % threads if count > threads else count
 

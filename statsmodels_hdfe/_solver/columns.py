@@ -27,8 +27,8 @@ def _densified(x: Working, chosen: Array) -> Working:
 class Columns:
     """The working regressors. Up to the lead effect, they are ``transform`` X' less ``coef`` D'.
 
-    The dense ones come first. They lose their fit on the effects, and those that are nearly collinear are replaced by
-    orthogonal combinations. The sparse ones stay as they were given, or they would fill in.
+    The dense ones come first. They lose their fit on the effects if that is most of them, and those that are nearly
+    collinear are replaced by orthogonal combinations. The sparse ones stay as they were given, or they would fill in.
 
     Attributes
     ----------
@@ -68,7 +68,10 @@ class Columns:
 
     def demean(self, projection: Projection, tol: float | Array, norms: Array | None = None) -> None:
         """Project the effects out of the dense columns, to a tolerance as in :meth:`Projection.effects`."""
-        coef = projection.effects(self.values, self.dense, tol, norms).coef
+        self.subtract(projection, projection.effects(self.values, self.dense, tol, norms).coef)
+
+    def subtract(self, projection: Projection, coef: Array) -> None:
+        """Take D ``coef``, and then their fit on the lead effect, out of the dense columns."""
         if projection.blocks.layout.lead is not None:
             self.values.update(Working.demeaned, projection.weighted, coef)
         self.coef = self.coef + coef

@@ -169,9 +169,8 @@ class Loadings:
     def _whole(self) -> Array:
         """All values at once, which with dense regressors alone take no more room than those do."""
         slopes = self.combination.slopes
-        values = self.weighted.residuals(
-            self.x.dense if slopes is None else slopes @ self.x.dense, self.combination.coef
-        )
+        columns = self.x.dense if slopes is None else self.x.combinations(slopes, self.weighted.kernels)
+        values = self.weighted.residuals(columns, self.combination.coef)
         for row, coefficients in zip(values, () if self.lead is None else self.lead):
             row += self.weighted.lead_values(coefficients)
         if self.factor is not None:

@@ -89,6 +89,12 @@ class Projection:
         stale = self.size and not (slightly and self.preconditioner.mass.size)
         self.preconditioner.update(weighted, weighted.total(_diagonals) if stale else None)
 
+    def fresh(self) -> Projection:
+        """A projection under the same weights that shares no state with this one."""
+        other, own = Projection(self.blocks, self.settings, self.preconditioner.stage), self.preconditioner
+        other.preconditioner.update(self.weighted, (own.diagonal, own.mass))
+        return other
+
     def effects(
         self,
         columns: PerBlock[Working],
@@ -108,6 +114,22 @@ class Projection:
         mass = self.preconditioner.mass.sum()
         peak = _COLUMN_PEAK * tol * np.sqrt(centered / mass) if evenly and mass else None
         return self.solve(rhs, tol * (np.sqrt(centered) if norms is None else norms), np.sqrt(squares), peak)
+
+    def known_effects(self, moments: Moments, tol: float) -> Solved:
+        """Regress each dense regressor on the effects as :meth:`effects` does, but from moments that are at hand."""
+        count = len(moments.dense_cross)
+        allowed, norms = tol * np.sqrt(moments.centered[:count]), np.sqrt(np.abs(moments.squares[:count]))
+        return self.solve(moments.dense_cross, allowed, norms)
+
+    def own_effects(self, coef: Array, tol: float) -> Solved:
+        """Regress D ``coef`` on the effects. That recovers ``coef`` but for its part in the null space of S."""
+        if not self.size:
+            return Solved.zero(1, 0)
+        rhs, preconditioner = self.apply(coef[None]), self.preconditioner
+        terms = len(self.blocks.layout.terms)
+        # Near the null space c'Sc is lost to rounding, and the energy bounds it from below.
+        centered = np.maximum(dot(rhs, coef), dot(rhs * preconditioner.inverse, rhs) / terms)
+        return self.solve(rhs, tol * np.sqrt(centered), np.sqrt(terms * dot(preconditioner.mass, coef**2))[None])
 
     def sparse_effects(self, thin: SparseMoments, tol: float) -> Solved:
         """Regress each sparse regressor on the effects, to a tolerance relative to its norm once centred."""
@@ -182,18 +204,3 @@ class Projection:
         solved = conjugate.solve(apply, rhs, self.preconditioner, goal, self.settings.maxiter)
         self.iterations, self.capped = self.iterations + int(solved.counts.max()), solved.capped
         return solved
-
-
-def gram_after_effects(moments: Moments, coef: Array, residual: Array) -> Array:
-    """X'WMX once the sparse regressors have lost their fit on the effects, with the coefficients c.
-
-    With the residual r = C - cS, the product of two remainders is G - Cc' - cr'. Unlike G - Cc', its error is of the
-    second order in that of c.
-    """
-    gram, dense = moments.gram.copy(), len(moments.dense_cross)
-    if moments.sparse_cross is not None:
-        gram[:dense, dense:] -= moments.dense_cross @ coef.T
-        gram[dense:, :dense] = gram[:dense, dense:].T
-        explained = moments.sparse_cross @ coef.T + coef @ residual.T
-        gram[dense:, dense:] -= (explained + explained.T) / 2
-    return gram

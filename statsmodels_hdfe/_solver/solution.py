@@ -25,7 +25,7 @@ from .newton import Newton, Start, Step
 from .per_block import PerBlock, add
 from .point import Point, linearise
 from .preconditioner import Stage
-from .projection import ROUNDING, Fit, Projection, fitted, gram_after_effects
+from .projection import ROUNDING, Fit, Projection, fitted
 from .working import Moments, SparseMoments, Working
 
 # The estimated relative error that a standard error may have under the default ``Demeaning.tol``. The true error has
@@ -40,8 +40,9 @@ _MARGIN = 10
 # Inner products lose twice the digits that their columns do. Below this eigenvalue of their correlations, they are
 # formed again from orthogonal combinations. The ridge lets those be found.
 _ILL_CONDITIONED, _RIDGE = 1e-5, 1e-14
-# The sparse regressors' information is a difference of sums. It is formed on the rows if below this share of them.
-_CANCELLED = 1e-7
+# The information is a difference of sums. It is formed on the rows if below the first share of them, or for the dense
+# regressors, where that costs only one pass, if below the second.
+_CANCELLED, _DENSE_CANCELLED = 1e-7, 1e-2
 # Scores within this multiple of their rounding error are those of a perfect fit, to about nine digits.
 _PERFECT = 1e6
 #: A fit of the effects alone, for given slopes, takes at most so many steps to this tolerance.
@@ -127,24 +128,41 @@ def _correlations(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
+def _keeps(matrix: Array, squares: Array, share: float) -> bool:
+    """Whether every combination of some columns keeps this share of the ``squares`` that they had before."""
+    scale = np.sqrt(reciprocal(squares))
+    return is_definite(matrix * scale * scale[:, None], share)
+
+
+def _products(
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, moments: Moments | None
+) -> tuple[Array, Array]:
+    """X̃'WX̃ and X̃'u: from the regressors' ``moments`` where those leave enough digits, and else from the rows."""
+    weighted, x, dense, coef = projection.weighted, columns.values, columns.dense, solved.coef
+    if moments is not None:
+        matrix = moments.gram_after_effects(coef, solved.residual)
+        if not _keeps(matrix[:dense, :dense], moments.centered[:dense], _DENSE_CANCELLED):
+            moments = None
+    if moments is None:
+        if dense == len(columns):
+            return weighted.total(_dense_products, x, score, coef)
+        moments, coef = Moments.of(weighted, x, score, coef[:dense]), coef[dense:]
+        matrix = moments.gram_after_effects(coef, solved.residual[dense:])
+    scores = moments.slope_scores - np.r_[np.zeros(len(columns) - len(coef)), dot(coef, moments.effect_scores)]
+    squares = np.r_[moments.centered[:dense], moments.squares[dense:]]
+    if dense < len(columns) and not _keeps(matrix, squares, _CANCELLED):
+        matrix = weighted.map(Loadings, x, Combination(solved.coef, dense)).total(weighted_gram, weighted)
+    return matrix, scores
+
+
 def _information(
-    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, thin: SparseMoments | None
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, moments: Moments | None
 ) -> Information:
-    weighted, x, dense = projection.weighted, columns.values, columns.dense
-    demeaned, transform = Combination(solved.coef, dense), columns.transform
+    weighted, x = projection.weighted, columns.values
+    demeaned, transform = Combination(solved.coef, columns.dense), columns.transform
     if not len(columns):
         return Information(demeaned, transform, np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
-    if dense == len(columns):
-        matrix, scores = weighted.total(_dense_products, x, score, solved.coef)
-    else:
-        moments = Moments.of(weighted, x, score, solved.coef[:dense], thin)
-        matrix = gram_after_effects(moments, solved.coef[dense:], solved.residual[dense:])
-        scores = moments.slope_scores - np.r_[np.zeros(dense), solved.coef[dense:] @ moments.effect_scores]
-        if not is_definite(
-            matrix * np.outer(*[np.sqrt(reciprocal(np.r_[np.diag(matrix)[:dense], moments.sparse_squares]))] * 2),
-            _CANCELLED,
-        ):
-            matrix = weighted.map(Loadings, x, demeaned).total(weighted_gram, weighted)
+    matrix, scores = _products(projection, columns, score, solved, moments)
     scaled, scale = _correlations(matrix)
     if not is_definite(scaled, _ILL_CONDITIONED):
         factor = np.linalg.cholesky(scaled + _RIDGE * np.eye(len(scaled)))
@@ -157,10 +175,10 @@ def _information(
 
 
 def _checked_information(
-    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, thin: SparseMoments | None = None
+    projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, moments: Moments | None = None
 ) -> Information:
     try:
-        return _information(projection, columns, score, solved, thin)
+        return _information(projection, columns, score, solved, moments)
     except linalg.LinAlgError as error:
         raise DataError(
             "The information matrix is singular: a regressor varies only where the fitted means vanish. "
@@ -228,11 +246,15 @@ class Solution:
         cls, design: Design, loss: Loss, point: PerBlock[Point], score: PerBlock[Array], projection: Projection
     ) -> Solution:
         columns, tol = design.columns, first_tolerance(projection)
-        solved = projection.effects(columns.values, columns.dense, tol)
         thin = SparseMoments.of(projection.weighted, columns.values) if columns.dense < len(columns) else None
+        if projection.settings.method == "schur" and len(columns):
+            moments = Moments.of(projection.weighted, columns.values, score, thin=thin)
+            solved = projection.known_effects(moments, tol)
+        else:
+            moments, solved = None, projection.effects(columns.values, columns.dense, tol)
         if thin is not None:
             solved = Solved.stack([solved, projection.sparse_effects(thin, tol / _MARGIN)])
-        information = _checked_information(projection, columns, score, solved, thin)
+        information = _checked_information(projection, columns, score, solved, moments)
         return cls(design, loss, point, score, projection, solved, information)
 
     @property

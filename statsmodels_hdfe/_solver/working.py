@@ -10,10 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import Kernels, WeightedKernels
-from .._kernels.vectors import dot
+from .._kernels.vectors import dot, inner
 from .._typing import Array
 from .blocks import Block
 from .per_block import PerBlock
+
+# Each combination is a pass of its own, so beyond this many a matrix product is faster.
+_FEW_COMBINATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,11 @@ class Working:
             total += self.sparse @ beta[len(self.dense) :]
         return total
 
-    def combinations(self, slopes: Array) -> Array:
-        """X beta for each row beta of ``slopes``."""
+    def combinations(self, slopes: Array, kernels: Kernels | None = None) -> Array:
+        """X beta for each row beta of ``slopes``. With ``kernels``, a few are formed without waking BLAS's threads."""
+        if kernels is not None and 0 < len(slopes) <= _FEW_COMBINATIONS:
+            rows = [self.times(beta, kernels) for beta in slopes]
+            return rows[0][None] if len(rows) == 1 else np.array(rows)
         total = slopes[:, : len(self.dense)] @ self.dense
         if self.sparse is not None:
             total += (self.sparse @ slopes[:, len(self.dense) :].T).T
@@ -110,10 +116,10 @@ class Moments:
         The rows of C = X'WMD for the dense and for the sparse regressors.
     slope_scores, effect_scores : ndarray
         X'M' score and D'M' score.
-    sparse_squares : ndarray
-        The sparse regressors' weighted sums of squares before centring.
+    squares : ndarray
+        The regressors' weighted sums of squares before centring.
     absolute_score, weight : float
-        The sums of the scores' absolute values and of the weights.
+        The sums of the scores' absolute values and of the weights, if there is a score.
     """
 
     gram: Array
@@ -121,7 +127,7 @@ class Moments:
     sparse_cross: sparse.csr_array | None
     slope_scores: Array
     effect_scores: Array
-    sparse_squares: Array
+    squares: Array
     absolute_score: float
     weight: float
 
@@ -138,12 +144,33 @@ class Moments:
 
         The dense regressors first lose D ``coef``. The sparse ones' own moments may be known, as ``thin``.
         """
-        sizes, cross, scores, gram, mixed = weighted.total(_block_moments, x, score, coef)
+        sizes, cross, scores, gram, mixed, squares = weighted.total(_block_moments, x, score, coef)
         if not mixed.size:
-            return cls(gram, cross[:-1], None, scores, cross[-1], np.zeros(0), *sizes)
+            return cls(gram, cross[:-1], None, scores, cross[-1], squares, *sizes)
         thin = thin or SparseMoments.of(weighted, x)
         gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, thin.gram.toarray()]])
-        return cls(gram, cross[:-1], thin.cross, np.r_[scores, mixed[-1]], cross[-1], thin.squares, *sizes)
+        scores, squares = np.r_[scores, mixed[-1]], np.r_[squares, thin.squares]
+        return cls(gram, cross[:-1], thin.cross, scores, cross[-1], squares, *sizes)
+
+    @property
+    def centered(self) -> Array:
+        """The regressors' weighted sums of squares after centring."""
+        return np.maximum(np.diag(self.gram), 0)
+
+    def gram_after_effects(self, coef: Array, residual: Array) -> Array:
+        """X'WMX once the last regressors have lost their fit on the effects, with the coefficients c.
+
+        With the residual r = C - cS, the product of two remainders is G - Cc' - cr'. Unlike G - Cc', its error is of
+        the second order in that of c.
+        """
+        gram, first, crossed = self.gram.copy(), len(self.gram) - len(coef), inner(self.dense_cross, coef)
+        if self.sparse_cross is not None:
+            crossed = np.vstack([crossed, self.sparse_cross @ coef.T])
+        gram[:first, first:] -= crossed[:first]
+        gram[first:, :first] = gram[:first, first:].T
+        explained = crossed[first:] + inner(coef, residual)
+        gram[first:, first:] -= (explained + explained.T) / 2
+        return gram
 
     @cached_property
     def _sparse_transposed(self) -> sparse.csc_array:
@@ -161,6 +188,5 @@ class Moments:
 
 
 def _block_moments(weighted: WeightedKernels, x: Working, score: Array | None, coef: Array | None) -> tuple[Array, ...]:
-    score = np.zeros(len(weighted.weights)) if score is None else score
     moments, sums = weighted.moments(x.dense, score, x.sparse, coef), weighted.kernels.sums
-    return np.array([sums(score)[1], sums(weighted.weights)[0]]), *moments
+    return np.array([0, 0] if score is None else [sums(score)[1], sums(weighted.weights)[0]]), *moments

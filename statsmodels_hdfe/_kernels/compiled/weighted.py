@@ -44,10 +44,10 @@ def _from_quads(quads: Array, count: int) -> Array:
     return out
 
 
-def _gram_and_scores(swept: Array, count: int) -> tuple[Array, Array]:
+def _gram_and_scores(swept: Array, count: int, scored: bool = True) -> tuple[Array, Array]:
     """V'WV and V'u, from the upper triangle that a sweep leaves for so many columns and a score."""
     upper = np.triu(swept.reshape(len(swept), -1)[:count])
-    return upper[:, :count] + np.triu(upper[:, :count], 1).T, upper[:, count]
+    return upper[:, :count] + np.triu(upper[:, :count], 1).T, upper[:, count] if scored else np.zeros(count)
 
 
 class CompiledWeightedKernels(WeightedKernels):
@@ -114,18 +114,23 @@ class CompiledWeightedKernels(WeightedKernels):
         return linear
 
     def moments(
-        self, columns: Array, score: Array, thin: sparse.csr_array | None = None, coef: Array | None = None
+        self, columns: Array, score: Array | None, thin: sparse.csr_array | None = None, coef: Array | None = None
     ) -> DenseMoments:
-        if thin is not None and thin.nnz >= 2**31:
+        count, width = len(columns), 0 if thin is None else thin.shape[1]
+        if thin is not None and thin.nnz >= 2**31 or score is None and not count:
             return super().moments(columns, score, thin, coef)
-        count, quads, width = len(columns), _quads(len(columns) + 1), 0 if thin is None else thin.shape[1]
-        cross, gram = np.zeros((quads, self.kernels.size, LANES)), np.zeros((quads * LANES, quads, LANES))
-        mixed = np.zeros((width, quads, LANES))
-        self._sweep(columns, score, coef, thin, cross=cross, gram=gram, mixed=mixed)
-        gram, scores = _gram_and_scores(gram, count)
-        return DenseMoments(
-            _from_quads(cross, count + 1), scores, gram, mixed.reshape(width, quads * LANES).T[: count + 1]
-        )
+        quads = _quads(count + 1)
+        # The lanes that a sweep fills. A score that is absent saves a quad, if it would have one of its own.
+        used = quads if score is not None else _quads(count)
+        cross, gram = np.zeros((quads, self.kernels.size, LANES)), np.zeros((used * LANES, used, LANES))
+        mixed, explained = np.zeros((width, used, LANES)), np.zeros((1, used, LANES))
+        given = columns, NO_VECTOR if score is None else score, coef, thin
+        self._sweep(*given, cross=cross, gram=gram, mixed=mixed, squares=explained)
+        crossed, with_thin = _from_quads(cross, count + 1), mixed.reshape(width, used * LANES).T
+        gram, scores = _gram_and_scores(gram, count, score is not None)
+        if score is None:
+            crossed[count], with_thin = 0.0, np.vstack([with_thin[:count], np.zeros(width)])
+        return DenseMoments(crossed, scores, gram, with_thin[: count + 1], np.diag(gram) + explained.ravel()[:count])
 
     def sparse_moments(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
         count = matrix.shape[1]

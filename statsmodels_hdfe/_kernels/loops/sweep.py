@@ -146,7 +146,8 @@ def sweep(
     """X is ``columns``, C is ``coef``, and the sparse Z is the next three. Any of those and what follows may be empty.
 
     ``out`` gets V, ``cross`` V'WD, ``mixed`` Z'WV, and ``gram`` the upper triangle of V'WV. ``squares`` gets the sums
-    of squares that the lead effect explains, and those of V. A ``score`` u is one more column, with M'u for WV.
+    of squares that the lead effect explains and, if it has a second row, those of V. A ``score`` u is one more column,
+    with M'u for WV.
     """
     count = columns.shape[0]
     quads = (count + (score.size > 0) + LANES - 1) // LANES
@@ -172,7 +173,7 @@ def sweep(
                 _center(starts, w, slopes, inverse, first, last, plain, tile, own, explained)
                 if wanted.size:
                     _scatter(codes, values, uint64(base), uint64(rows), own, wanted)
-            if squares.size:
+            if squares.shape[0] > 1:
                 _add_squares(tile, own, rows, squares[1, q])
             for j in range(LANES * q, min(LANES * (q + 1), out.shape[0])):
                 column, lane = out[j, base:], uint64(j - LANES * q)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..vectors import dot
+from ..vectors import dot, reciprocal
 
 if TYPE_CHECKING:
     from .block import Kernels
@@ -25,12 +25,13 @@ _DENSE_CELLS = 3
 
 
 class DenseMoments(NamedTuple):
-    """For dense columns X, sparse ones Z and a score u: [X'W; u']MD, X'M'u, X'WMX and [X'W; u']MZ."""
+    """For dense columns X, sparse ones Z and a score u: [X'W; u']MD, X'M'u, X'WMX, [X'W; u']MZ and diag X'WX."""
 
     cross: Array
     scores: Array
     gram: Array
     mixed: Array
+    squares: Array
 
 
 @dataclass(frozen=True)
@@ -118,19 +119,29 @@ class WeightedKernels:
         return self.kernels.gram(residuals, self.weights), dot(residuals, score)
 
     def moments(
-        self, columns: Array, score: Array, thin: sparse.csr_array | None = None, coef: Array | None = None
+        self, columns: Array, score: Array | None, thin: sparse.csr_array | None = None, coef: Array | None = None
     ) -> DenseMoments:
         """The products of the dense columns, less D ``coef``, and of the score, also with the sparse ones ``thin``."""
-        cross, centered = np.empty((len(columns) + 1, self.kernels.size)), np.empty(columns.shape)
-        mixed = np.empty((len(columns) + 1, 0 if thin is None else thin.shape[1]))
-        for j in range(len(columns) + 1):
-            if j < len(columns):
-                centered[j] = self.center(columns[j] if coef is None else columns[j] - self.kernels.gather(coef[j]))
-            weighted = self.weights * centered[j] if j < len(columns) else self.center_score(score)
+        count, width = len(columns), 0 if thin is None else thin.shape[1]
+        cross, mixed = np.zeros((count + 1, self.kernels.size)), np.zeros((count + 1, width))
+        centered, explained = np.empty(columns.shape), np.empty(count)
+        for j in range(count + (score is not None)):
+            if j < count:
+                column = columns[j] if coef is None else columns[j] - self.kernels.gather(coef[j])
+                lead = self.lead_coefficients(self.weights * column)
+                np.subtract(column, self.lead_values(lead), out=centered[j])
+                explained[j] = np.sum(lead * lead * self._lead_squares)
+            weighted = self.weights * centered[j] if j < count or score is None else self.center_score(score)
             cross[j] = self.kernels.scatter(weighted)
             if thin is not None:
                 mixed[j] = weighted @ thin
-        return DenseMoments(cross, dot(centered, score), self.kernels.gram(centered, self.weights), mixed)
+        gram = self.kernels.gram(centered, self.weights)
+        scores = np.zeros(count) if score is None else dot(centered, score)
+        return DenseMoments(cross, scores, gram, mixed, np.diag(gram) + explained)
+
+    @lazy
+    def _lead_squares(self) -> Array:
+        return reciprocal(self.inverse)
 
     def crossed(self, columns: Array) -> tuple[Array, Array]:
         """For the columns X: X'WMD, and their weighted sums of squares after and before centring."""
