@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse, special
 
 from statsmodels_hdfe import _kernels
+from statsmodels_hdfe._solver.factor import factorise
 from statsmodels_hdfe._solver.losses import Logit
 
 from helpers import close
@@ -54,6 +55,8 @@ def test_passes(kernels, constant, width, terms, form):
         many = rng.standard_normal((count, rows))
         V = (many - coef[:count] @ D.T) @ M.T
         same(weighted.residuals(many, coef[:count]), V)
+        sums = (many - coef[:count] @ D.T) * u @ np.eye(6)[groups]
+        same(weighted.kernels.group_products(many, coef[:count], u), sums)
         same(np.column_stack(weighted.products(many, coef[:count], u)), V @ np.vstack([V * w, u]).T)
         same(weighted.moments(many, u, thin, coef[:count]).mixed[:-1], V * w @ Z)
         for actual, expected in zip(weighted.moments(many, None, thin), weighted.moments(many, 0 * u, thin)):
@@ -129,6 +132,37 @@ def test_bordered_matrices(kernels, wide, tall, count):
     (a, b), v, out = rng.integers(0, 3, (2, 50), np.int32), rng.standard_normal(50), np.zeros(5)
     kind.add_cells(a, b, np.array([0, 2, 4]), np.array([0, 1, 4]), v, out)
     close(out[:4].reshape(2, 2), (np.eye(3)[a].T * v @ np.eye(3)[b])[:2, :2], 1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_profiled_means_meet_each_groups_total(kernels, weighted):
+    rng = np.random.default_rng(0)
+    starts = np.r_[0, np.cumsum(np.r_[np.ones(700, int), 900, rng.integers(1, 9, 200)])]
+    group = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    y, prior = rng.poisson(1.0, len(group)) * 1.0, rng.uniform(1, 2, len(group)) if weighted else None
+    w, (eta, change) = prior if weighted else np.ones(len(y)), rng.standard_normal((2, len(y)))
+    block = _kernels.choose(1)(starts, np.empty((0, len(y)), np.int32), 0, None, True, np.empty((0, len(y))))
+    for step, start in ((None, eta), (change, eta + 0.3 * change)):
+        observed, expected = (np.bincount(group, w * v) for v in (y, np.exp(start)))
+        wanted = start + np.log(np.where(observed > 0, observed / expected, 1))[group]
+        *point, means, product = block.profiled(y, prior, eta, step, 0.3)
+        close(point, [wanted, np.exp(wanted)], 1e-12, 1e-14)
+        close([means, product], [w @ np.exp(wanted), w * y @ wanted], 1e-12)
+    with np.errstate(all="ignore"):
+        assert not np.isfinite(block.profiled(y, prior, eta, 800 + change, 1.0)[2])
+
+
+@pytest.mark.parametrize("hubs", [0, 2])
+def test_a_sparse_factor_is_exact_and_priced(hubs):
+    rng, size = np.random.default_rng(0), 300
+    links = sum(np.diag(rng.uniform(1, 2, size - k), k) for k in (1, 2, 3))
+    links[: size - hubs, size - hubs :] = 1.0
+    order, rhs = rng.permutation(size), rng.standard_normal((2, size))
+    links = (links + links.T)[np.ix_(order, order)]
+    upper, diagonal = sparse.coo_array(-np.triu(links)), links.sum(axis=0) + 0.01
+    work = size * (3 + hubs) ** 2
+    close(factorise(upper, diagonal, 1.5 * work)(rhs) @ (np.diag(diagonal) - links), rhs, 1e-9, 1e-9)
+    assert factorise(upper, diagonal, 0.8 * work) is None
 
 
 def test_a_groups_own_slope_is_found_from_far_off(kernels):

@@ -89,7 +89,7 @@ def prepare_in_memory(
         sample,
         stored=Rows(variables.frame, status, used, source.take(np.flatnonzero(~keep)), extras),
         constant=next((j for j in sample.selection.kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None),
-        dropped={REASONS[k]: int(n) for k, n in enumerate(np.bincount(status[status > 0])) if n},
+        dropped={why: n for k, why in enumerate(REASONS) if k != USED and (n := int(np.count_nonzero(status == k)))},
     )
     return sample, replace(design, blocks=blocks), linear
 

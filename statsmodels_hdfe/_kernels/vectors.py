@@ -24,6 +24,11 @@ def inner(a: Array, b: Array) -> Array:
     return np.einsum("in,jn->ij", a, b) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
 
 
+def moved(values: Array, change: Array | None, length: float) -> Array:
+    """A new array, with ``length`` times the change added if there is one."""
+    return values.copy() if change is None else values + (change if length == 1 else length * change)
+
+
 def reciprocal(values: Array, floor: Array | float = 0.0) -> Array:
     """1 / values, and zero where they do not exceed ``floor``."""
     above = values > floor

@@ -80,15 +80,16 @@ class Components:
         terms = sorted((k for k, size in enumerate(sizes) if size), key=lambda k: -sizes[k])
         if sum(sizes) - max(sizes, default=0) < FEW_LEVELS or not blocks.in_memory:
             return None
-        if np.median(diagonal[live] / mass[live]) < _LEAST_LEFT:
+        if 2 * np.count_nonzero(live & (diagonal < _LEAST_LEFT * mass)) > sum(sizes):
             return None
         a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_links, terms)))
-        component, leading = np.zeros(layout.size, int), np.zeros(layout.size, bool)
-        found, component[live] = np.unique(blocks.kind.link(a, b, layout.size)[live], return_inverse=True)
+        least, leading = blocks.kind.link(a, b, layout.size), np.zeros(layout.size, bool)
+        found = np.bincount(least[live], minlength=layout.size) > 0
+        component, count = (np.cumsum(found) - 1).take(least), np.count_nonzero(found)
         leading[layout.terms[terms[0]].span] = True
         groups = [np.flatnonzero(live & mask) for mask in (leading, ~leading)]
         tall, wide = (float(np.bincount(component[levels]).max()) for levels in groups)
-        cells = len(found) * wide * (tall + wide)
+        cells = count * wide * (tall + wide)
         if (
             cells > (_CELLS_FOR_MANY if many else _CELLS_PER_ROW) * blocks.count
             or cells * wide > _WORK_PER_ROW * blocks.count
@@ -97,7 +98,7 @@ class Components:
         return cls(
             terms,
             [layout.terms[k].span for k in terms],
-            *(_table(levels, component, len(found), layout.size) for levels in groups),
+            *(_table(levels, component, count, layout.size) for levels in groups),
         )
 
     def passes(self, rows: int) -> float:

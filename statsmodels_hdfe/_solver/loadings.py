@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._kernels import Kernels, WeightedKernels
 from .._typing import Array
-from .working import Working
+from .working import FEW_COMBINATIONS, Working
 
 # A tile has about this many numbers, 8 MB, but enough rows for BLAS to multiply it at full speed.
 _TILE_CELLS, _LEAST_TILE_ROWS = 2**20, 2048
@@ -166,11 +166,18 @@ class Loadings:
     def cached(self) -> BlockColumns:
         return self if self.x.sparse is not None else StoredColumns(self.weighted.kernels, values_of(self))
 
-    def _whole(self) -> Array:
-        """All values at once, which with dense regressors alone take no more room than those do."""
+    @property
+    def _is_small(self) -> bool:
+        """Whether all values at once take little more room than the dense regressors do."""
+        return self.x.sparse is None or self.combination.slopes is not None and len(self) <= FEW_COMBINATIONS
+
+    def _before_effects(self) -> Array:
+        """The columns X a."""
         slopes = self.combination.slopes
-        columns = self.x.dense if slopes is None else self.x.combinations(slopes, self.weighted.kernels)
-        values = self.weighted.residuals(columns, self.combination.coef)
+        return self.x.dense if slopes is None else self.x.combinations(slopes, self.weighted.kernels)
+
+    def _whole(self) -> Array:
+        values = self.weighted.residuals(self._before_effects(), self.combination.coef)
         for row, coefficients in zip(values, () if self.lead is None else self.lead):
             row += self.weighted.lead_values(coefficients)
         if self.factor is not None:
@@ -188,7 +195,7 @@ class Loadings:
 
     def tiles(self) -> Iterator[tuple[slice, Array]]:
         weighted, kernels = self.weighted, self.weighted.kernels
-        if self.x.sparse is None or not kernels.rows:
+        if self._is_small or not kernels.rows:
             yield slice(0, kernels.rows), self._whole() if kernels.rows else np.zeros((len(self), 0))
             return
         (on_dense, on_design), groups = self.combination.matrices, kernels.spread(np.arange(len(kernels.lengths)))
@@ -209,25 +216,34 @@ class Loadings:
                 values *= self.factor[rows, None]
             yield rows, values.T
 
+    def _lead_sums(self, factor: Array) -> Array | None:
+        """Columns by groups: what the lead effect's own columns add to the sums."""
+        if self.lead is None:
+            return None
+        totals = [self.weighted.kernels.group_sum(factor * column) for column in self.weighted.lead_columns()]
+        return np.einsum("kjg,jg->kg", self.lead, np.array(totals))
+
     def group_sums(self) -> Iterator[Array]:
         """Within a group f'MA = (M'f)'A, so the sums need no value for each row."""
-        weighted, kernels = self.weighted, self.weighted.kernels
-        if self.x.sparse is None or not kernels.rows:
-            yield from StoredColumns(kernels, values_of(self)).group_sums()
+        kernels = self.weighted.kernels
+        if not (kernels.rows and len(self)):
+            yield np.zeros((len(self), len(kernels.lengths)))
             return
         factor = np.ones(kernels.rows) if self.factor is None else self.factor
-        (on_dense, on_design), centered = self.combination.matrices, weighted.center_score(factor)
+        centered, lead = self.weighted.center_score(factor), self._lead_sums(factor)
+        if self._is_small:
+            sums = kernels.group_products(self._before_effects(), self.combination.coef, centered)
+            yield sums if lead is None else sums + lead
+            return
+        on_dense, on_design = self.combination.matrices
         dense = np.reshape(
             [kernels.group_sum(centered * column) for column in self.x.dense], (-1, len(kernels.lengths))
         ).T
         thin, effects = kernels.by_group(centered) @ self.x.sparse, kernels.cells(centered)
-        totals = np.array([kernels.group_sum(factor * column) for column in weighted.lead_columns()])
         for groups in self._stretches(np.arange(len(kernels.starts))):
             sums = thin[groups] @ on_design[: thin.shape[1]]
             for cells in effects:
                 sums += cells[groups] @ on_design[thin.shape[1] :]
             if len(on_dense):
                 sums += dense[groups] @ on_dense
-            if self.lead is not None:
-                sums += np.einsum("kjg,jg->gk", self.lead[:, :, groups], totals[:, groups])
-            yield sums.T
+            yield sums.T if lead is None else sums.T + lead[:, groups]

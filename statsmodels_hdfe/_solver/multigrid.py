@@ -1,22 +1,14 @@
-"""Approximate inverses of sparse matrices, with bounded fill-in."""
+"""Aggregation multigrid for the Laplacian of the links between an effect's levels."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from .._kernels import Kernels
 from .._typing import Array
+from .factor import Inverse, factorise
 
-#: Takes each row of an array to its product with the inverse of a symmetric matrix.
-Inverse = Callable[[Array], Array]
-
-# A level is a hub if it has this many times the average number of links, and at least that many.
-_HUB_MULTIPLE, _HUB_LINKS = 10, 50
 # Ties between links are broken by up to this share of their strength.
 _JITTER = 0.2
 # The damping of Jacobi's smoother, and the stretch of a coarse correction, which is piecewise constant and short.
@@ -27,40 +19,9 @@ _BALANCED, _TOKEN = 1e-3, 1e-13
 _FREE = 1e-9
 
 
-def factorise(matrix: sparse.csr_array, budget: float) -> Inverse | None:
-    """The exact inverse of a positive definite matrix, or None if that may take more than ``budget`` multiplications.
-
-    In the reverse Cuthill-McKee order a factor fills only each row's envelope, which prices it beforehand.
-    """
-    degree = np.diff(matrix.indptr)
-    # A few levels, such as years, meet all others. They come last, where they make no fill.
-    hub = degree > max(_HUB_MULTIPLE * degree.mean(), _HUB_LINKS)
-    inner = np.flatnonzero(~hub)
-    body = matrix[inner][:, inner] if hub.any() else matrix
-    order = csgraph.reverse_cuthill_mckee(body, symmetric_mode=True)
-    place = np.argsort(order)
-    envelope = place - np.minimum.reduceat(place[body.indices], body.indptr[:-1]) + hub.sum()
-    work = np.sum(envelope.astype(float) ** 2) + float(hub.sum()) ** 3
-    if work > budget:
-        return None
-    order = np.r_[inner[order], np.flatnonzero(hub)]
-    in_order = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    try:
-        factor = splu(sparse.csc_matrix(matrix[order][:, order]), relax=1, panel_size=4, **in_order)
-    except RuntimeError:  # Singular to rounding error.
-        return None
-
-    def solve(rhs: Array) -> Array:
-        out = np.empty(rhs.shape)
-        out[:, order] = factor.solve(rhs.take(order, axis=1).T).T
-        return out
-
-    return solve
-
-
 def _degree(links: sparse.coo_array) -> Array:
     """The sum of each level's links."""
-    return links.sum(axis=0) + links.sum(axis=1)
+    return links @ np.ones(links.shape[0]) + np.ones(links.shape[0]) @ links
 
 
 def _aggregate(links: sparse.coo_array, linked: Array, kind: type[Kernels]) -> Array:
@@ -97,9 +58,7 @@ def _cycle(links: sparse.coo_array, ground: Array, budget: float, kind: type[Ker
     diagonal = degree + ground
     if not links.nnz:
         return lambda rhs: rhs / diagonal
-    every = np.arange(len(diagonal), dtype=links.row.dtype)
-    places = np.r_[links.row, links.col, every], np.r_[links.col, links.row, every]
-    exact = factorise(sparse.csr_array((np.r_[-links.data, -links.data, diagonal], places), links.shape), budget)
+    exact = factorise(-links, diagonal, budget)
     if exact is not None:
         return exact
     coarse = _aggregate(links, degree > 0, kind)

@@ -112,22 +112,16 @@ def _change(
     return change, _Extent(size, length, running)
 
 
-def _settle_copy(block: Block, eta: Array, loss: Loss, slopes: bool) -> tuple[Point, tuple[float, float]]:
-    return settle(block, eta.copy() if loss.proportional else eta, loss, slopes)
-
-
 def _settle_along(
     block: Block, point: Point, change: Array, length: float, loss: Loss, slopes: bool
 ) -> tuple[Point, tuple[float, float]]:
-    return settle(block, point.eta + (change if length == 1 else length * change), loss, slopes)
+    return settle(block, loss, slopes, point.eta, change, length)
 
 
 def _settle_shifted(
     block: Block, point: Point, coef: Array, loss: Loss, slopes: bool
 ) -> tuple[Point, tuple[float, float]]:
-    eta = block.kernels.gather(coef)
-    eta += point.eta
-    return settle(block, eta, loss, slopes)
+    return settle(block, loss, slopes, point.eta, block.kernels.gather(coef))
 
 
 def _saturated(block: Block, loss: Loss) -> float:
@@ -207,7 +201,7 @@ class Newton:
         self._balance(sweeps)
 
     def _evaluate(self, eta: PerBlock[Array], slopes: bool = True) -> tuple[PerBlock[Point], Objective]:
-        point, parts = self.blocks.map_and_ask(_settle_copy, eta, self.loss, slopes and not self.watch)
+        point, parts = self.blocks.map_and_ask(settle, self.loss, slopes and not self.watch, eta)
         objective = Objective(*add(parts))
         if not np.isfinite(objective.value):
             raise DataError(

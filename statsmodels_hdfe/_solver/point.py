@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import reciprocal
+from .._kernels.vectors import moved, reciprocal
 from .._typing import Array
 from .blocks import Block, Blocks
 from .losses import Loss
@@ -30,20 +30,25 @@ class Objective(NamedTuple):
     scale: float
 
 
-def settle(block: Block, eta: Array, loss: Loss, slopes: bool) -> tuple[Point, tuple[float, float]]:
-    """The point at ``eta``, which is overwritten, and its objective.
+def settle(
+    block: Block, loss: Loss, slopes: bool, eta: Array, change: Array | None = None, length: float = 1.0
+) -> tuple[Point, tuple[float, float]]:
+    """The point at η + ``length`` times ``change``, and its objective.
 
     For Poisson the lead effect's intercepts are first set to their best values, and with ``slopes`` its slopes too.
     """
     kernels = block.kernels
+    slopes = slopes and len(kernels.slopes) > 0
+    if loss.proportional and kernels.constant and not slopes:
+        eta, mean, means, product = kernels.profiled(block.y, block.prior, eta, change, length)
+        return Point(eta, mean), (means - product, means + abs(product))
+    eta = moved(eta, change, length)
     if loss.formulas:
         mean, value = kernels.evaluate(loss.formulas[0], block.y, eta)
         return Point(eta, mean), kernels.sums(block.times_prior(value))
     mean = kernels.exp(eta) if loss.proportional else loss.mean(eta)
-    if loss.proportional and slopes and len(kernels.slopes):
+    if loss.proportional and slopes:
         kernels.match_slopes(block.y, block.prior, mean, eta)
-    elif loss.proportional and kernels.constant:
-        kernels.match_totals(block.y, block.prior, mean, eta)
     return Point(eta, mean), loss.total(block.y, eta, mean, block.prior)
 
 
@@ -79,13 +84,13 @@ def proportional_fitting(blocks: Blocks, point: PerBlock[Point], observed: Array
     Each effect's intercepts in turn move by log(sum of y / sum of μ), their best value for Poisson given the rest
     (Deming and Stephan, 1940). Unlike a Newton step, this mends a level however far off and however light it is.
     """
-    order, moved = blocks.layout.constants * sweeps, np.zeros(blocks.layout.size)
+    order, shift = blocks.layout.constants * sweeps, np.zeros(blocks.layout.size)
     mean, expected = blocks.map_and_ask(_expected_totals, point, order[0])
     for term, following in zip(order, [*order[1:], None]):
         with np.errstate(over="ignore", invalid="ignore"):
             ratio = observed * reciprocal(add(expected))
         ratio[~((ratio > 0) & (ratio < np.inf))] = 1.0
-        moved += np.log(ratio)
+        shift += np.log(ratio)
         if following is not None:
             mean, expected = blocks.map_and_ask(_rescale, mean, term, ratio, following)
-    return moved
+    return shift

@@ -18,7 +18,8 @@ from . import reduced
 from .blocks import Block, Blocks
 from .components import FEW_LEVELS, Components
 from .dense import PivotedFactor
-from .multigrid import Inverse, factorise, multigrid, strongest
+from .factor import Inverse, factorise
+from .multigrid import multigrid, strongest
 from .per_block import PerBlock
 
 
@@ -217,7 +218,7 @@ class Preconditioner:
         if size <= _DENSE_LEVELS and matrix.nnz >= _DENSE_SHARE * size**2 and size**3 / 3 / _DENSE_SPEED <= budget:
             solve: Inverse | None = PivotedFactor.of(matrix.toarray())
         else:
-            solve = factorise(sparse.csr_array(matrix + sparse.diags_array(np.where(scale > 0, _RIDGE, 1.0))), budget)
+            solve = factorise(sparse.triu(matrix, 1), matrix.diagonal() + np.where(scale > 0, _RIDGE, 1.0), budget)
         if solve is None:
             self._retry = _FACTOR_MULTIPLE * passes
             return False

@@ -15,8 +15,8 @@ from .._typing import Array
 from .blocks import Block
 from .per_block import PerBlock
 
-# Each combination is a pass of its own, so beyond this many a matrix product is faster.
-_FEW_COMBINATIONS = 4
+#: Each combination is a pass of its own, so beyond this many a matrix product is faster.
+FEW_COMBINATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Working:
 
     def combinations(self, slopes: Array, kernels: Kernels | None = None) -> Array:
         """X beta for each row beta of ``slopes``. With ``kernels``, a few are formed without waking BLAS's threads."""
-        if kernels is not None and 0 < len(slopes) <= _FEW_COMBINATIONS:
+        if kernels is not None and 0 < len(slopes) <= FEW_COMBINATIONS:
             rows = [self.times(beta, kernels) for beta in slopes]
             return rows[0][None] if len(rows) == 1 else np.array(rows)
         total = slopes[:, : len(self.dense)] @ self.dense

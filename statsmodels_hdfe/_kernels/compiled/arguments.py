@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._typing import Array
+from ..loops import vectors
 from ..loops.quads import LANES
 
 #: An array that is absent.
@@ -23,3 +24,22 @@ def by_rows(matrix: sparse.csr_array | None) -> tuple[Array, Array, Array]:
     if matrix is None:
         return np.empty(0, np.int32), np.empty(0, np.int32), NO_VECTOR
     return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), floats(matrix.data)
+
+
+def quads_for(count: int) -> int:
+    """How many quads hold so many columns."""
+    return -(-count // LANES)
+
+
+def to_quads(columns: Array) -> Array:
+    """Quads of columns by levels by lanes, from columns by levels."""
+    out = np.zeros((quads_for(len(columns)), columns.shape[1], LANES))
+    vectors.interleave(floats(columns), out)
+    return out
+
+
+def from_quads(quads: Array, count: int) -> Array:
+    """The first columns again."""
+    out = np.empty((count, quads.shape[1]))
+    vectors.deinterleave(quads, out)
+    return out

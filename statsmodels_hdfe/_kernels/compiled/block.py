@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..loops import effects, graphs, lead
+from ..loops import effects, graphs, lead, rowwise, sweep
 from ..plain.block import Kernels
 from ..plain.weighted import WeightedKernels
-from .arguments import NO_MASK, NO_MATRIX, NO_VECTOR, floats
+from .arguments import NO_MASK, NO_MATRIX, NO_VECTOR, floats, to_quads
 from .arrays import CompiledArrayKernels
 from .strips import Strips
 from .weighted import CompiledWeightedKernels
@@ -70,6 +70,11 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
         lead.group_sum(self.starts, floats(v), out)
         return out
 
+    def group_products(self, columns: Array, coef: Array, v: Array) -> Array:
+        out = np.empty((len(columns), len(self.lengths)))
+        sweep.group_products(self.starts, *self.entries, floats(columns), to_quads(coef), floats(v), out)
+        return out
+
     def group_max(self, v: Array) -> Array:
         if v.dtype != float:
             return super().group_max(v)
@@ -113,10 +118,20 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
         return CompiledWeightedKernels(self, weights, slopes, inverse)
 
     def match_totals(self, y: Array, prior: Array | None, mean: Array, eta: Array | None) -> None:
-        ratios = np.empty(len(self.lengths))
-        lead.match_totals(self.starts, *_observed(y, prior), mean, ratios)
-        if eta is not None:
-            lead.add_spread(self.starts, self.log(ratios), eta)
+        if eta is None:
+            lead.match_totals(self.starts, *_observed(y, prior), mean)
+        else:
+            super().match_totals(y, prior, mean, eta)
+
+    def profiled(
+        self, y: Array, prior: Array | None, eta: Array, change: Array | None, length: float
+    ) -> tuple[Array, Array, float, float]:
+        moved, mean, change = np.empty(self.rows), np.empty(self.rows), NO_VECTOR if change is None else floats(change)
+        return (
+            moved,
+            mean,
+            *rowwise.profiled(self.starts, *_observed(y, prior), floats(eta), change, length, moved, mean),
+        )
 
     def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
         lead.match_slopes(self.starts, *_observed(y, prior), self.constant, self.slopes, mean, eta)

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..loops import effects, lead, products, sweep, vectors
+from ..loops import effects, lead, products, sweep
 from ..loops.quads import LANES
 from ..plain.weighted import CANCELLED, NEGLIGIBLE, DenseMoments, WeightedKernels
-from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats
+from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats, from_quads, quads_for, to_quads
 
 if TYPE_CHECKING:
     from .block import CompiledKernels
@@ -24,24 +24,6 @@ _MANY = 12
 _AT_ONCE = 64
 # as do the values of this many rows of a group.
 _BUFFERED_ROWS = 256
-
-
-def _quads(count: int) -> int:
-    return -(-count // LANES)
-
-
-def _to_quads(columns: Array) -> Array:
-    """Quads of columns by levels by lanes, from columns by levels."""
-    out = np.zeros((_quads(len(columns)), columns.shape[1], LANES))
-    vectors.interleave(floats(columns), out)
-    return out
-
-
-def _from_quads(quads: Array, count: int) -> Array:
-    """The first columns again."""
-    out = np.empty((count, quads.shape[1]))
-    vectors.deinterleave(quads, out)
-    return out
 
 
 def _gram_and_scores(swept: Array, count: int, scored: bool = True) -> tuple[Array, Array]:
@@ -86,7 +68,7 @@ class CompiledWeightedKernels(WeightedKernels):
         squares: Array = NO_QUADS,
     ) -> None:
         kernels = self.kernels
-        given = floats(columns), floats(score), NO_QUADS if coef is None else _to_quads(coef), *by_rows(thin)
+        given = floats(columns), floats(score), NO_QUADS if coef is None else to_quads(coef), *by_rows(thin)
         sweep.sweep(*self._lead, *kernels.entries, kernels.longest, *given, out, cross, gram, mixed, squares)
 
     def residuals(self, columns: Array, coef: Array) -> Array:
@@ -100,7 +82,7 @@ class CompiledWeightedKernels(WeightedKernels):
         return out
 
     def products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
-        count, quads = len(columns), _quads(len(columns) + 1)
+        count, quads = len(columns), quads_for(len(columns) + 1)
         gram = np.zeros((quads * LANES, quads, LANES))
         self._sweep(columns, score, coef, gram=gram)
         return _gram_and_scores(gram, count)
@@ -119,14 +101,14 @@ class CompiledWeightedKernels(WeightedKernels):
         count, width = len(columns), 0 if thin is None else thin.shape[1]
         if thin is not None and thin.nnz >= 2**31 or score is None and not count:
             return super().moments(columns, score, thin, coef)
-        quads = _quads(count + 1)
+        quads = quads_for(count + 1)
         # The lanes that a sweep fills. A score that is absent saves a quad, if it would have one of its own.
-        used = quads if score is not None else _quads(count)
+        used = quads if score is not None else quads_for(count)
         cross, gram = np.zeros((quads, self.kernels.size, LANES)), np.zeros((used * LANES, used, LANES))
         mixed, explained = np.zeros((width, used, LANES)), np.zeros((1, used, LANES))
         given = columns, NO_VECTOR if score is None else score, coef, thin
         self._sweep(*given, cross=cross, gram=gram, mixed=mixed, squares=explained)
-        crossed, with_thin = _from_quads(cross, count + 1), mixed.reshape(width, used * LANES).T
+        crossed, with_thin = from_quads(cross, count + 1), mixed.reshape(width, used * LANES).T
         gram, scores = _gram_and_scores(gram, count, score is not None)
         if score is None:
             crossed[count], with_thin = 0.0, np.vstack([with_thin[:count], np.zeros(width)])
@@ -141,11 +123,11 @@ class CompiledWeightedKernels(WeightedKernels):
         return sparse.csr_array(out[:, :count]), sparse.csr_array(out[:, count:]), squares
 
     def crossed(self, columns: Array) -> tuple[Array, Array]:
-        count, quads = len(columns), _quads(len(columns))
+        count, quads = len(columns), quads_for(len(columns))
         cross, squares = np.zeros((quads, self.kernels.size, LANES)), np.zeros((2, quads, LANES))
         self._sweep(columns, cross=cross, squares=squares)
         explained, left = squares.reshape(2, -1)[:, :count]
-        return _from_quads(cross, count), np.array([left, left + explained])
+        return from_quads(cross, count), np.array([left, left + explained])
 
     @lazy
     def _times_in_strips(self) -> Callable[[Array], Array] | None:
@@ -180,11 +162,11 @@ class CompiledWeightedKernels(WeightedKernels):
         return image
 
     def _schur_quads(self, coef: Array) -> Array:
-        by_level = _to_quads(coef)
+        by_level = to_quads(coef)
         images = np.zeros(by_level.shape)
         for c, image in zip(by_level, images):
             effects.schur_quad(*self._lead, self.kernels.codes, c, self.kernels.longest, image)
-        return _from_quads(images, len(coef))
+        return from_quads(images, len(coef))
 
     def _schur_many(self, coef: Array) -> Array:
         kernels, by_level = self.kernels, floats(coef.T)

@@ -17,7 +17,11 @@ _GLANCE, _MOSTLY = 128, 0.7
 @loop(CODES, MATRIX, VECTOR, OUT)
 def gather(codes: Array, values: Array, coef: Array, out: Array) -> None:
     """Add D coef. ``values`` has no rows if all entries of D are 1."""
-    for k in range(codes.shape[0]):
+    paired = 0 if values.shape[0] else codes.shape[0] // 2 * 2
+    for k in range(0, paired, 2):
+        for i in range(codes.shape[1]):
+            out[i] += coef[uint32(codes[k, i])] + coef[uint32(codes[k + 1, i])]
+    for k in range(paired, codes.shape[0]):
         if values.shape[0]:
             for i in range(codes.shape[1]):
                 out[i] += values[k, i] * coef[uint32(codes[k, i])]

@@ -28,8 +28,8 @@ def spread(starts: Array, values: Array, out: Array) -> None:
             out[i] = values[g]
 
 
-@loop(STARTS, VECTOR, VECTOR, OUT, OUT, reorder=False)
-def match_totals(starts: Array, observed: Array, prior: Array, mean: Array, ratios: Array) -> None:
+@loop(STARTS, VECTOR, VECTOR, OUT, reorder=False)
+def match_totals(starts: Array, observed: Array, prior: Array, mean: Array) -> None:
     """``observed`` is the outcome times the prior weights. ``prior`` is empty if there are none."""
     for g in range(starts.size - 1):
         low, high = uint64(starts[g]), uint64(starts[g + 1])
@@ -37,17 +37,9 @@ def match_totals(starts: Array, observed: Array, prior: Array, mean: Array, rati
         for i in range(low, high):
             total += observed[i]
             expected += prior[i] * mean[i] if prior.size else mean[i]
-        ratio = ratios[g] = total / expected if total > 0 else 1.0
+        ratio = total / expected if total > 0 else 1.0
         for i in range(low, high):
             mean[i] *= ratio
-
-
-@loop(STARTS, VECTOR, OUT)
-def add_spread(starts: Array, values: Array, out: Array) -> None:
-    for g in range(values.size):
-        value = values[g]
-        for i in range(uint64(starts[g]), uint64(starts[g + 1])):
-            out[i] += value
 
 
 @loop(STARTS, VECTOR, OUT, reorder=False)

@@ -12,11 +12,12 @@ from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
+from numba import types, uint64
 from numba.extending import overload, register_jitable
 
 from ..._typing import Array
 from .. import elementary
-from .signatures import OUT, VECTOR, loop
+from .signatures import OUT, STARTS, TILE, VECTOR, loop, tile_end
 
 _INLINED = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 # Adding the first rounds a number to a whole one, which is then in the sum's lowest bits. log(2) is split so that a
@@ -84,6 +85,39 @@ def exp(x: Array, out: Array) -> None:
 def log(x: Array, out: Array) -> None:
     for i in range(x.size):
         out[i] = elementary.log(x[i])
+
+
+@loop(STARTS, VECTOR, VECTOR, VECTOR, VECTOR, types.float64, OUT, OUT, reorder=False)
+def profiled(
+    starts: Array, observed: Array, prior: Array, eta: Array, change: Array, length: float, moved: Array, mean: Array
+) -> tuple[float, float]:
+    """A tile at a time, so that the rows come from memory once. ``prior`` and ``change`` may be empty."""
+    totals, ratios, shifts = np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    first, means, product = 0, 0.0, 0.0
+    while first < starts.size - 1:
+        last, own_means, own_product = tile_end(starts, first, TILE), 0.0, 0.0
+        for i in range(uint64(starts[first]), uint64(starts[last])):
+            moved[i] = eta[i] + length * change[i] if change.size else eta[i]
+            mean[i] = elementary.exp(moved[i])
+        for g in range(first, last):
+            total = expected = own = 0.0
+            for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+                total += observed[i]
+                expected += prior[i] * mean[i] if prior.size else mean[i]
+                own += observed[i] * moved[i]
+            ratio = total / expected if total > 0 else 1.0
+            totals[g - first], ratios[g - first] = total, ratio
+            own_means, own_product = own_means + ratio * expected, own_product + own
+        for k in range(uint64(last - first)):
+            shifts[k] = elementary.log(ratios[k])
+        for g in range(first, last):
+            ratio, shift = ratios[g - first], shifts[g - first]
+            own_product += totals[g - first] * shift
+            for i in range(uint64(starts[g]), uint64(starts[g + 1])):
+                mean[i] *= ratio
+                moved[i] += shift
+        first, means, product = last, means + own_means, product + own_product
+    return means, product
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..vectors import ranges, reciprocal
+from ..vectors import dot, moved, ranges, reciprocal
 from .arrays import ArrayKernels
 from .weighted import NEGLIGIBLE, WeightedKernels
 
@@ -89,6 +89,11 @@ class Kernels(ArrayKernels):
         """The sum of ``v`` in each group."""
         return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
 
+    def group_products(self, columns: Array, coef: Array, v: Array) -> Array:
+        """Columns by groups: the sums of ``v`` times each column less D times its row of ``coef``."""
+        sums = [self.group_sum((column - self.gather(own)) * v) for column, own in zip(columns, coef)]
+        return np.reshape(sums, (len(columns), len(self.lengths)))
+
     def group_max(self, v: Array) -> Array:
         """The greatest value of ``v`` in each group."""
         return np.maximum.reduceat(v, self.starts[:-1]) if self.rows else np.zeros(0, v.dtype)
@@ -163,6 +168,15 @@ class Kernels(ArrayKernels):
         mean *= self.spread(ratio)
         if eta is not None:
             eta += self.spread(np.log(ratio))
+
+    def profiled(
+        self, y: Array, prior: Array | None, eta: Array, change: Array | None, length: float
+    ) -> tuple[Array, Array, float, float]:
+        """η + ``length`` times ``change`` after :meth:`match_totals`; its means μ; the weighted sums of μ and yη."""
+        eta = moved(eta, change, length)
+        mean = np.exp(eta)
+        self.match_totals(y, prior, mean, eta)
+        return eta, mean, *((mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta)))
 
     def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
         """In place, bring each group's intercept and slopes near their best Poisson values, by Newton steps of its own.
