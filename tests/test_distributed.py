@@ -98,7 +98,9 @@ def test_every_feature_from_parquet(client, data, tmp_path, monkeypatch, capsys)
         results.get_margeff(at="mean")
 
 
-def test_killing_a_worker_changes_nothing(client, data, monkeypatch):
+@pytest.mark.parametrize("few", [32, 0], ids=["tasks", "p2p"])
+def test_killing_a_worker_changes_nothing(client, data, monkeypatch, few):
+    monkeypatch.setattr(_load, "_FEW_PARTITIONS", few)
     monkeypatch.setattr(_load, "_PARTITION_ROWS", 200)
     model, exchange, calls, victims = (
         on_dask.poisson(FORMULA + " | cl", scattered(data)),

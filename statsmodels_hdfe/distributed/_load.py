@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.frame import Frame
 from .._data.labels import Labels, cross, encode
 from .._data.spelling import label_faults
 from .._data.terms import Term
@@ -25,8 +26,10 @@ from ..formula._review import Design, review_levels, review_rows
 from ._partitions import KEY, Recipe, Survey, build, hashed, keyed, survey
 from ._remote import Journal
 
-# A partition of this many rows takes well under 1 GB while it is built.
-_PARTITION_ROWS = 2_000_000
+# A partition of this many rows takes about 1 GB while it is built. Each costs a task in every exchange.
+_PARTITION_ROWS = 4_000_000
+# Up to this many partitions in and out, plain tasks shuffle in one stage, and faster than Dask's peer-to-peer method.
+_FEW_PARTITIONS = 32
 # The hashes that estimate the number of levels, to about 3%.
 _SKETCH = 1024
 
@@ -69,25 +72,36 @@ def settle_categories(column: Any, keep: bool) -> Any:
     return column.map_partitions(pd.Series.astype if keep else _plain_values, dtype, meta=meta)
 
 
+def _smallest_hashes(data: pd.DataFrame, term: Term) -> Array:
+    labels = Frame(data).labels(term, review=False)
+    # Hashing is slow, so one row stands for each level. The last place takes the rows without one.
+    rows = np.full(len(labels.levels) + 1, -1)
+    rows[labels.codes] = np.arange(len(data))
+    hashes = hashed(data[list(term.parts)].iloc[rows[rows >= 0]], term).to_numpy()
+    return np.sort(np.partition(hashes, _SKETCH)[:_SKETCH] if len(hashes) > _SKETCH else hashes)
+
+
 def _sketch(data: pd.DataFrame, terms: Sequence[Term]) -> tuple[int, list[Array]]:
     """The rows, and each effect's smallest hashes: the more levels, the smaller those are."""
-    return len(data), [np.sort(pd.unique(hashed(data, term).to_numpy()))[:_SKETCH].copy() for term in terms]
+    return len(data), [_smallest_hashes(data, term) for term in terms]
 
 
 def _shuffled(client: Any, frame: Any, effects: Sequence[Term]) -> tuple[Any, int | None]:
     """The frame with each level of the largest effect in one partition, and which effect that is."""
     if not effects:
         return frame, None
-    delayed = import_extra("dask", "dask").delayed
-    counts, sketches = zip(
-        *client.gather(client.compute([delayed(_sketch)(part, effects) for part in frame.to_delayed()]))
-    )
+    dask = import_extra("dask", "dask")
+    labels = frame[[name for name in frame.columns if any(name in term.parts for term in effects)]]
+    sketching = [dask.delayed(_sketch)(part, effects) for part in labels.to_delayed()]
+    counts, sketches = zip(*client.gather(client.compute(sketching)))
     least = [np.unique(np.concatenate(parts))[:_SKETCH] for parts in zip(*sketches)]
     lead = int(np.argmax([len(h) if len(h) < _SKETCH else _SKETCH * 2.0**64 / float(h[-1]) for h in least]))
     threads = sum(client.nthreads().values()) or 1
     partitions = -(-sum(counts) // (_PARTITION_ROWS * threads)) * threads or 1
+    few = max(partitions, frame.npartitions) <= _FEW_PARTITIONS
+    method = dask.config.get("dataframe.shuffle.method", None) or ("tasks" if few else None)
     frame = frame.map_partitions(keyed, effects[lead], meta=keyed(frame._meta, effects[lead]))
-    return frame.shuffle(KEY, ignore_index=True, npartitions=partitions), lead
+    return frame.shuffle(KEY, ignore_index=True, npartitions=partitions, shuffle_method=method), lead
 
 
 def _unite(levels: Sequence[pd.Index]) -> tuple[pd.Index, list[Array]]:

@@ -56,8 +56,10 @@ class Recipe:
 
     def variables(self, data: pd.DataFrame) -> Variables:
         """All but the regressors, with the partition's own numbering of levels."""
-        # The shuffle delivers rows in any order, and a recomputed partition must be the same to the bit.
-        frame = Frame(data.iloc[np.argsort(data[ORDER].to_numpy())] if ORDER in data else data)
+        # A shuffle may deliver rows in any order, and a recomputed partition must be the same to the bit.
+        if ORDER in data and not data[ORDER].is_monotonic_increasing:
+            data = data.iloc[np.argsort(data[ORDER].to_numpy(), kind="stable")]
+        frame = Frame(data)
         variables = Variables(replace(self.spec, terms=[], levels=[], extras={}), frame)
         for term in self.effects:
             variables.absorb(term, frame.labels(term, review=False).compact())

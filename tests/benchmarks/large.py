@@ -41,6 +41,14 @@ def on_dask(task):
         return distributed.poisson(FORMULA, dd.read_parquet(task["folder"])).fit()
 
 
+def on_dask_untrimmed(task):
+    """By default Dask's workers hand freed memory back at once, and then wait for the system to map it again."""
+    import dask
+
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        return on_dask(task)
+
+
 def child(task):
     warnings.simplefilter("ignore")
     start, results = time.perf_counter(), globals()[task["job"]](task)
@@ -60,7 +68,7 @@ def main():
     if options.child:
         return child(options.child)
     with tempfile.TemporaryDirectory() as folder:
-        for job, memory in (("write", 18), ("on_dask", 1.5), ("in_memory", 18)):
+        for job, memory in (("write", 18), ("on_dask", 1.5), ("on_dask_untrimmed", 1.5), ("in_memory", 18)):
             print(
                 job,
                 isolated.measure(__file__, {"job": job, "rows": options.rows, "folder": folder}, 300, memory),
