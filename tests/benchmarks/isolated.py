@@ -31,13 +31,18 @@ def measure(script, task, timeout, memory, **environment):
     with tempfile.TemporaryFile("w+") as out:
         child = subprocess.Popen(command, stdout=out, stderr=out, env=os.environ | environment, start_new_session=True)
         start = time.monotonic()
-        while child.poll() is None:
-            late, large = time.monotonic() - start > timeout, megabytes("VmRSS", child.pid) > memory * 1024
-            if late or large:
+        # The child has a session of its own, so it would outlive whatever ends this process.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
+        try:
+            while child.poll() is None:
+                late, large = time.monotonic() - start > timeout, megabytes("VmRSS", child.pid) > memory * 1024
+                if late or large:
+                    return {"failed": f"over {timeout:g} s" if late else f"over {memory:g} GB"}
+                time.sleep(0.2)
+        finally:
+            if child.poll() is None:
                 os.killpg(child.pid, signal.SIGKILL)
                 child.wait()
-                return {"failed": f"over {timeout:g} s" if late else f"over {memory:g} GB"}
-            time.sleep(0.2)
         out.seek(0)
         lines = out.read().splitlines() or [""]
     return {"failed": lines[-1][:100]} if child.returncode else json.loads([s for s in lines if s.startswith("{")][-1])

@@ -126,6 +126,23 @@ def agrees(tool, ours, theirs):
     return coefficient < 0.01 * ours[1] and error < 0.15 * ours[1]
 
 
+def take_turns(options, design, tools):
+    """Each tool's measurement in its median round. One that fails gets no further turn."""
+    rounds = {tool: [] for tool in tools}
+    for _ in range(options.rounds):
+        for tool, found in rounds.items():
+            task, kernels = vars(options) | {"design": design, "tool": tool}, "numpy" if tool == "numpy" else "numba"
+            if not (found and "failed" in found[-1]):
+                limits = options.timeout, options.memory
+                found.append(isolated.measure(__file__, task, *limits, STATSMODELS_HDFE_KERNELS=kernels))
+    for tool, found in rounds.items():
+        ranked = [] if "failed" in found[-1] else sorted(found, key=lambda own: own["seconds"])
+        if tool in OURS and any(own["answer"] != found[0]["answer"] for own in ranked):
+            yield tool, {"failed": "the bits differ between rounds"}
+        else:
+            yield tool, ranked[len(ranked) // 2] if ranked else found[-1]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -134,6 +151,7 @@ def main():
     parser.add_argument("--form", choices=["plain", "strings", "interacted"], default="plain")
     parser.add_argument("--family", choices=["poisson", "ols", "logit"], default="poisson")
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported")
+    parser.add_argument("--rounds", type=int, default=1, help="turns for each tool, against a machine's drift")
     parser.add_argument("--enough", type=float, default=10, help="seconds after which no fit is repeated")
     parser.add_argument("--timeout", type=float, default=120, help="seconds for each process")
     parser.add_argument("--memory", type=float, default=18, help="gigabytes for each process")
@@ -147,10 +165,7 @@ def main():
     table, agreed = {}, True
     for design in (design for name in options.designs for design in GROUPS.get(name, [name])):
         row = table[design] = {}
-        for tool in tools:
-            task = vars(options) | {"design": design, "tool": tool}
-            kernels = "numpy" if tool == "numpy" else "numba"
-            found = isolated.measure(__file__, task, options.timeout, options.memory, STATSMODELS_HDFE_KERNELS=kernels)
+        for tool, found in take_turns(options, design, tools):
             if "failed" in found:
                 print(f"{design:20} {tool:13} {found['failed']}", flush=True)
                 agreed &= tool in PEERS
