@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
@@ -89,6 +90,29 @@ def test_every_family_has_every_feature(data, name):
         1e-6,
     )
     assert "d[t] FE" in str(hdfe.summary_col([loaded, margins])) and "d[t]" in str(loaded.summary())
+
+
+def test_the_pre_pass_solves_a_linear_model_as_the_iteration_does(kernels, data, capsys):
+    data = data.assign(year=2000 + data.x1, w=np.exp(data.x2))
+    model = smh.ols("y ~ year + x2 | a + b | cl", data, var_weights="w", offset=data.x1**2)
+    first, iterated = model.fit(), model.fit(start_params=[1.0, 1.0])
+    assert model.problem.cache.linear is not None
+    same_fit(first, iterated)
+    close(first.fittedvalues, iterated.fittedvalues, 0, 1e-7)
+    close(first.fixed_effects["b"], iterated.fixed_effects["b"], 0, 1e-6)
+    first.get_margeff()
+    again = model.fit(disp=True)
+    assert again.params.equals(first.params) and again.bse.equals(first.bse) and "Deviance" in capsys.readouterr().out
+    model.demeaning = hdfe.Demeaning("cg", maxiter=1)
+    with pytest.warns(ConvergenceWarning, match="maxiter=1"):
+        assert not model.fit(cov_type="nonrobust").converged
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-3])
+def test_a_linear_model_omits_what_the_effects_explain_at_any_tolerance(data, tol):
+    data = data.assign(both=np.sin(data.a) + np.cos(data.b))
+    with pytest.warns(hdfe.OmittedWarning, match="both"):
+        assert smh.ols("y ~ x1 + both | a + b", data, demeaning=hdfe.Demeaning(tol=tol)).exog_names == ["x1"]
 
 
 def test_ols_equals_weighted_least_squares(kernels, data):

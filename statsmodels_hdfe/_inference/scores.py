@@ -15,9 +15,9 @@ from .._solver.source import Source
 from .._typing import Array
 from .clusters import Way, block_sums, cluster_meats, combinations_of, merged_sums, nested
 
-# The sums of the scores of sparse regressors may take this many numbers, 512 MB. Each block of about the second number
-# of rows has its own until they are merged.
-_MOST_SUMS, _ROWS_PER_BLOCK = 2**26, 100_000
+# The sums of the scores of sparse regressors may take this many numbers, 512 MB. Each block has its own until they are
+# merged.
+_MOST_SUMS = 2**26
 # Fewer columns at a time than this would take too long to be of use.
 _LEAST_WIDTH = 16
 
@@ -80,8 +80,10 @@ class Scores:
         return cls(blocks, stored(blocks, scores.T))
 
     def _require_room(self, cells: float) -> None:
-        rows = self.blocks.count
-        width = max(int(_MOST_SUMS / min(cells * (rows // _ROWS_PER_BLOCK + 1), rows)), _LEAST_WIDTH)
+        if self.width <= _LEAST_WIDTH:
+            return
+        sums = self.blocks.total(lambda block: min(cells, len(block.rows)))
+        width = max(int(_MOST_SUMS / sums), _LEAST_WIDTH)
         if self.width > width:
             raise TooManySums(width)
 
