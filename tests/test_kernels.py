@@ -55,8 +55,9 @@ def test_passes(kernels, constant, width, terms, form):
         many = rng.standard_normal((count, rows))
         V = (many - coef[:count] @ D.T) @ M.T
         same(weighted.residuals(many, coef[:count]), V)
-        sums = (many - coef[:count] @ D.T) * u @ np.eye(6)[groups]
-        same(weighted.kernels.group_products(many, coef[:count], u), sums)
+        for actual, own in zip(weighted.group_products(many, coef[:6], u), (many, coef[:6] @ D.T), strict=True):
+            same(actual, own @ M.T * u @ np.eye(6)[groups])
+        same(weighted.residuals(many.copy(), coef[:count], overwrite=True), V)
         same(np.column_stack(weighted.products(many, coef[:count], u)), V @ np.vstack([V * w, u]).T)
         same(weighted.moments(many, u, thin, coef[:count]).mixed[:-1], V * w @ Z)
         for actual, expected in zip(weighted.moments(many, None, thin), weighted.moments(many, 0 * u, thin)):
@@ -107,7 +108,7 @@ def test_links_between_levels(kernels, seed):
     close(merged.toarray(), cells[:, 3:])
     links, upper = block.pair_products(merged, scale), np.triu(cells.T * scale @ cells, 1)[3:, 3:]
     close(links.toarray(), upper)
-    x = rng.standard_normal((2, size - 3))
+    x = rng.standard_normal((1 + 2 * seed, size - 3))
     close(block.neighbours(links.tocoo())(x), x @ (upper + upper.T), 1e-12, 1e-12)
     reach = np.linalg.matrix_power(np.eye(size, dtype=bool) | (cells.T @ cells > 0), size)
     labels = block.link_within(0, 25, joining)

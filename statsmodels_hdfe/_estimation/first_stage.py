@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from .._arguments import Name
 from .._kernels.vectors import dot
@@ -45,11 +44,11 @@ class Basis:
 
     @classmethod
     def of(cls, solution: Solution) -> Basis:
-        """From the inner products alone."""
+        """From the inner products alone. SciPy's triangular solver would wake its threads, however small these are."""
         information = solution.information
         factor = np.linalg.cholesky(information.matrix)
         rotation, root = np.linalg.qr(np.linalg.solve(information.transform, factor).T)
-        return cls(linalg.solve_triangular(factor.T, rotation).T, root)
+        return cls(np.linalg.solve(factor.T, rotation).T, root)
 
 
 @dataclass(frozen=True)

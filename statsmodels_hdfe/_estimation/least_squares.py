@@ -13,7 +13,7 @@ import numpy as np
 from statsmodels.genmod.families import Gaussian
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import dot, inner, largest, reciprocal
+from .._kernels.vectors import combined, dot, inner, largest, reciprocal
 from .._solver.blocks import Block, Blocks
 from .._solver.columns import Columns
 from .._solver.conjugate import Solved
@@ -187,10 +187,10 @@ class _Demeaned:
         slopes[:, x] = -self.products[np.ix_(y, x)] @ bread
         allowed = projection.settings.tol * np.sqrt(self.centered[y])
         peak = _PEAK * allowed / np.sqrt(projection.preconditioner.mass.sum() or 1.0)
-        rhs = np.einsum("ij,jn->in", slopes, solved.residual)
+        rhs = combined(slopes, solved.residual)
         more = projection.solve(rhs, allowed, np.abs(slopes) @ np.sqrt(self.squares), peak)
         slopes[:, x] += inner(more.coef, solved.residual)[:, x] @ bread
-        coef = np.einsum("ij,jn->in", slopes, solved.coef) + more.coef
+        coef = combined(slopes, solved.coef) + more.coef
         return None if more.capped else Combination(coef, self.dense, slopes)
 
     def only(self, chosen: Array) -> Solved:

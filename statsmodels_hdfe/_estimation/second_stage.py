@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy import linalg
 
 from .. import _progress
 from .._solver.blocks import Block
@@ -38,7 +37,7 @@ def _of_fitted(first: Solution, first_slopes: Array) -> Information:
     basis, count = Basis.of(first), first_slopes.shape[1]
     rotation, root = np.linalg.qr(basis.root @ first_slopes)
     demeaned = first.information.demeaned.mixed(rotation.T @ basis.weights)
-    transform = linalg.solve_triangular(root, np.eye(count)).T
+    transform = np.linalg.inv(root).T
     return Information(demeaned, transform, np.eye(count), np.eye(count), np.zeros(count))
 
 
@@ -80,6 +79,11 @@ class SecondStage(Solution):
         return None if sharper is None else replace(sharper, information=_of_fitted(sharper, self.first_slopes))
 
 
+def _less_first_stages(block: Block, outcome: Array, residuals: Array, slopes: Array) -> Array:
+    left = block.kernels.combine(residuals, slopes)[None]
+    return np.subtract(outcome, left, out=left)
+
+
 def two_stage_fit(problem: Instrumented, run: Run) -> Fit:
     """The slopes, and the effects and the linear predictor that go with them and the regressors themselves."""
     _progress.enter("Fitting")
@@ -88,11 +92,11 @@ def two_stage_fit(problem: Instrumented, run: Run) -> Fit:
     outcome = first.cache.reduced_form or regress(solution, [less_offset(source)])
     fitted, target = basis.root @ _coefficients(problem), basis.root @ outcome.params[0]
     rotation, root = np.linalg.qr(fitted)
-    params = linalg.solve_triangular(root, rotation.T @ target)
+    params = np.linalg.solve(root, rotation.T @ target)
 
     # y - Xb is the outcome's residual, less b times the first stages', plus A (γ - Πb) if that is overidentified.
     slopes = params[problem.endogenous]
-    residuals = blocks.map(lambda block, u, v: u - block.kernels.combine(v, slopes), outcome.residuals, first.residuals)
+    residuals = blocks.map(_less_first_stages, outcome.residuals, first.residuals, slopes)
     coef = outcome.coef[0] - slopes @ np.array([fit.coef for fit in first.fits])
     if first.instruments > len(first.fits):
         excess = solution.information.demeaned.mixed((target - fitted @ params)[None] @ basis.weights)
@@ -100,8 +104,9 @@ def two_stage_fit(problem: Instrumented, run: Run) -> Fit:
         coef -= as_given(solution.design.columns, excess)[1][0]
 
     squares, unexplained = (blocks.total(inner_products, own).item() for own in (residuals, outcome.residuals))
-    inverse = linalg.solve_triangular(root, np.eye(len(root)))
-    eta = blocks.collect(lambda block, own: source.y[block.index()] - own[0], residuals)
+    inverse = np.linalg.inv(root)
+    eta = blocks.assemble(residuals)[0]
+    np.subtract(source.y, eta, out=eta)
     return Fit(
         problem,
         run,

@@ -159,11 +159,11 @@ def count_unlabelled(blocks: Blocks, way: Way) -> int:
     return blocks.total(lambda block: int((way.source_codes(block)[block.rows] < 0).sum()))
 
 
-def _cluster_range(block: Block, way: Way) -> tuple[bool, Array, Array]:
-    """Whether each lead level has one cluster, and the least and greatest cluster of every other level."""
+def _cluster_range(block: Block, way: Way, terms: Sequence[int]) -> tuple[bool, Array, Array]:
+    """Whether each lead level has one cluster, and the least and greatest cluster of every level of these terms."""
     kernels, leads, source = block.kernels, way.leads(block.layout), way.source_codes(block)
     low, high = np.full(kernels.size, _MOST_CODES), np.full(kernels.size, -1)
-    for codes in kernels.codes:
+    for codes in (kernels.codes[k] for k in terms):
         for rows in (slice(_GLANCE), slice(None)):
             # Blocks may number the lead's levels apart.
             clusters = source[block.rows[rows]].astype(np.int64) + (leads * block.key << 32)
@@ -177,9 +177,11 @@ def _cluster_range(block: Block, way: Way) -> tuple[bool, Array, Array]:
     return bool((kernels.spread(clusters[kernels.starts[:-1]]) == clusters).all()), low, high
 
 
-def nested(blocks: Blocks, way: Way) -> set[int]:
-    """The effects whose every level lies within one cluster."""
-    within, lows, highs = zip(*blocks.ask(_cluster_range, way))
+def nested(blocks: Blocks, way: Way, clusters: int) -> set[int]:
+    """The effects whose every level lies within one of so many clusters. One with fewer levels than that cannot."""
+    layout = blocks.layout
+    large = {k: term for k, term in enumerate(layout.terms) if term.span.stop - term.span.start >= clusters}
+    within, lows, highs = zip(*blocks.ask(_cluster_range, way, [k for k in large if large[k].effect != way.effect]))
     single = np.min(lows, axis=0) >= np.max(highs, axis=0)
-    found = {term.effect for term in blocks.layout.terms if single[term.span].all()}
-    return found | ({blocks.layout.lead} if all(within) and blocks.layout.lead is not None else set())
+    found = {term.effect for term in large.values() if single[term.span].all()}
+    return found | ({layout.lead} if all(within) and layout.lead is not None else set())

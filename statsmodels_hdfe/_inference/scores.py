@@ -108,6 +108,6 @@ class Scores:
         self._require_room(self.blocks.count)
         return self.blocks.assemble(self.values.map(values_of))
 
-    def nested_in(self, way: Way) -> set[int]:
-        """The absorbed effects whose every level lies within one cluster."""
-        return nested(self.blocks, way)
+    def nested_in(self, way: Way, clusters: int) -> set[int]:
+        """The absorbed effects whose every level lies within one cluster, of which there are at least so many."""
+        return nested(self.blocks, way, clusters)

@@ -24,6 +24,11 @@ def inner(a: Array, b: Array) -> Array:
     return np.einsum("in,jn->ij", a, b) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
 
 
+def combined(weights: Array, rows: Array) -> Array:
+    """The matrix product of ``weights`` and some long rows. BLAS forms it only if they are many."""
+    return np.einsum("ij,jn->in", weights, rows) if weights.size <= _FEW_PRODUCTS else weights @ rows
+
+
 def moved(values: Array, change: Array | None, length: float) -> Array:
     """A new array, with ``length`` times the change added if there is one."""
     return values.copy() if change is None else values + (change if length == 1 else length * change)

@@ -85,7 +85,7 @@ class Components:
         a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_links, terms)))
         least, leading = blocks.kind.link(a, b, layout.size), np.zeros(layout.size, bool)
         found = np.bincount(least[live], minlength=layout.size) > 0
-        component, count = (np.cumsum(found) - 1).take(least), np.count_nonzero(found)
+        component, count = (np.cumsum(found) - 1).take(least), int(found.sum())
         leading[layout.terms[terms[0]].span] = True
         groups = [np.flatnonzero(live & mask) for mask in (leading, ~leading)]
         tall, wide = (float(np.bincount(component[levels]).max()) for levels in groups)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import Kernels, WeightedKernels
+from .._kernels.vectors import combined
 from .._typing import Array
 from .working import FEW_COMBINATIONS, Working
 
@@ -123,7 +124,8 @@ class Combination:
 
     def mixed(self, weights: Array) -> Combination:
         """The combinations of these columns that the rows of ``weights`` give."""
-        return Combination(weights @ self.coef, self.dense, weights if self.slopes is None else weights @ self.slopes)
+        slopes = weights if self.slopes is None else weights @ self.slopes
+        return Combination(combined(weights, self.coef), self.dense, slopes)
 
     def select(self, chosen: Array) -> Combination:
         """The columns at these positions."""
@@ -171,13 +173,10 @@ class Loadings:
         """Whether all values at once take little more room than the dense regressors do."""
         return self.x.sparse is None or self.combination.slopes is not None and len(self) <= FEW_COMBINATIONS
 
-    def _before_effects(self) -> Array:
-        """The columns X a."""
-        slopes = self.combination.slopes
-        return self.x.dense if slopes is None else self.x.combinations(slopes, self.weighted.kernels)
-
     def _whole(self) -> Array:
-        values = self.weighted.residuals(self._before_effects(), self.combination.coef)
+        slopes = self.combination.slopes
+        columns = self.x.dense if slopes is None else self.x.combinations(slopes, self.weighted.kernels)
+        values = self.weighted.residuals(columns, self.combination.coef, overwrite=slopes is not None)
         for row, coefficients in zip(values, () if self.lead is None else self.lead):
             row += self.weighted.lead_values(coefficients)
         if self.factor is not None:
@@ -230,11 +229,18 @@ class Loadings:
             yield np.zeros((len(self), len(kernels.lengths)))
             return
         factor = np.ones(kernels.rows) if self.factor is None else self.factor
-        centered, lead = self.weighted.center_score(factor), self._lead_sums(factor)
+        slopes, coef, lead = self.combination.slopes, self.combination.coef, self._lead_sums(factor)
         if self._is_small:
-            sums = kernels.group_products(self._before_effects(), self.combination.coef, centered)
+            sums, fit = self.weighted.group_products(self.x.dense, coef, factor)
+            if slopes is not None:
+                sums = combined(slopes[:, : len(sums)], sums)
+            if slopes is not None and self.x.sparse is not None:
+                thin = slopes[:, len(self.x.dense) :].T
+                sums += (kernels.by_group(self.weighted.center_score(factor)) @ (self.x.sparse @ thin)).T
+            sums -= fit
             yield sums if lead is None else sums + lead
             return
+        centered = self.weighted.center_score(factor)
         on_dense, on_design = self.combination.matrices
         dense = np.reshape(
             [kernels.group_sum(centered * column) for column in self.x.dense], (-1, len(kernels.lengths))

@@ -138,7 +138,9 @@ class Regressors:
         if len(columns) == len(self):
             return self
         is_sparse, places = self.is_sparse[columns], self.places[columns]
-        matrix = self.sparse[:, places[is_sparse]] if is_sparse.any() else sparse.csr_array((self.rows, 0))
+        matrix = self.sparse
+        if self.is_sparse.any():
+            matrix = matrix[:, places[is_sparse]] if is_sparse.any() else sparse.csr_array((self.rows, 0))
         return Regressors(is_sparse, [self.dense[k] for k in places[~is_sparse]], matrix)
 
     def take(self, rows: Array | slice, threads: int = 1) -> Regressors:

@@ -51,9 +51,9 @@ class Working:
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
 
-    def times(self, beta: Array, kernels: Kernels) -> Array:
-        """X beta, as a new array."""
-        total = kernels.combine(self.dense, beta[: len(self.dense)])
+    def times(self, beta: Array, kernels: Kernels, out: Array | None = None) -> Array:
+        """X beta, in ``out`` or as a new array."""
+        total = kernels.combine(self.dense, beta[: len(self.dense)], out)
         if self.sparse is not None:
             total += self.sparse @ beta[len(self.dense) :]
         return total
@@ -61,8 +61,10 @@ class Working:
     def combinations(self, slopes: Array, kernels: Kernels | None = None) -> Array:
         """X beta for each row beta of ``slopes``. With ``kernels``, a few are formed without waking BLAS's threads."""
         if kernels is not None and 0 < len(slopes) <= FEW_COMBINATIONS:
-            rows = [self.times(beta, kernels) for beta in slopes]
-            return rows[0][None] if len(rows) == 1 else np.array(rows)
+            out = np.empty((len(slopes), kernels.rows))
+            for beta, row in zip(slopes, out):
+                self.times(beta, kernels, row)
+            return out
         total = slopes[:, : len(self.dense)] @ self.dense
         if self.sparse is not None:
             total += (self.sparse @ slopes[:, len(self.dense) :].T).T

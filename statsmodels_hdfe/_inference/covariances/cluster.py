@@ -16,7 +16,7 @@ from ..lookup import Lookup
 from ..meat import Meat, require_clusters
 from ..options import GROUPED, Keywords, Options
 from ..request import CovarianceRequest
-from ..scores import Scores
+from ..scores import ClusterSum, Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +53,11 @@ class Cluster(Grouped):
     KEYWORDS = {"cluster": GROUPED}
     DISTRIBUTED = True
 
-    def _nested(self, scores: Scores, counts: Counts) -> set[int]:
+    def _nested(self, scores: Scores, counts: Counts, sums: list[ClusterSum]) -> set[int]:
         """The effects that fixest leaves out of K. Finding them is a pass over the rows, so only it pays for that."""
         if not (self.options.corrected and self.options.small_sample == "fixest" and counts.nested):
             return set()
-        return {effect for way in self.ways for effect in scores.nested_in(way)}
+        return {effect for way, own in zip(self.ways, sums) for effect in scores.nested_in(way, own.count)}
 
     def meat(self, scores: Scores, counts: Counts) -> Meat:
         options, ways = self.options, self.ways
@@ -69,7 +69,8 @@ class Cluster(Grouped):
             sizes = [*(clusters[way.name] for way in ways), *(found.count for found in sums[len(ways) :])]
             factors = [options.cluster_factor(size, counts) for size in sizes]
         else:
-            factors = [options.cluster_factor(min(clusters.values()), counts, self._nested(scores, counts))] * len(sums)
+            nested = self._nested(scores, counts, sums)
+            factors = [options.cluster_factor(min(clusters.values()), counts, nested)] * len(sums)
         signs = [(-1) ** (len(chosen) + 1) for chosen in intersections]
         terms = [sign * factor * found.matrix for sign, factor, found in zip(signs, factors, sums)]
         return Meat(np.sum(terms, axis=0), clusters)

@@ -11,7 +11,7 @@ from ..._typing import Array
 from ..elementary import Formula
 from ..loops import bordered, graphs, rowwise, vectors
 from ..plain.arrays import ArrayKernels
-from .arguments import by_rows, floats
+from .arguments import by_rows, floats, from_quads, to_quads
 
 # With more columns than this BLAS forms their inner products faster.
 _NARROW = 64
@@ -58,8 +58,8 @@ class CompiledArrayKernels(ArrayKernels):
             vectors.take(values, np.ascontiguousarray(rows, np.int64), out)
 
     @staticmethod
-    def combine(columns: Array, beta: Array) -> Array:
-        out = np.empty(columns.shape[1])
+    def combine(columns: Array, beta: Array, out: Array | None = None) -> Array:
+        out = np.empty(columns.shape[1]) if out is None else out
         vectors.combine(floats(columns), floats(beta), out)
         return out
 
@@ -116,9 +116,11 @@ class CompiledArrayKernels(ArrayKernels):
         ends = links.row.astype(np.int32, copy=False), links.col.astype(np.int32, copy=False)
 
         def times(rows: Array) -> Array:
-            out = np.zeros(rows.shape)
-            for x, image in zip(floats(rows), out):
-                graphs.neighbours(*ends, links.data, x, image)
-            return out
+            alone = len(rows) == 1
+            given = floats(rows) if alone else to_quads(rows)
+            out = np.zeros(given.shape)
+            for x, image in zip(given, out):
+                (graphs.neighbours if alone else graphs.neighbours_quad)(*ends, links.data, x, image)
+            return out if alone else from_quads(out, len(rows))
 
         return times

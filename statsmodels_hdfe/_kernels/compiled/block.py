@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..loops import effects, graphs, lead, rowwise, sweep
+from ..loops import effects, graphs, lead, rowwise
 from ..plain.block import Kernels
 from ..plain.weighted import WeightedKernels
-from .arguments import NO_MASK, NO_MATRIX, NO_VECTOR, floats, to_quads
+from .arguments import NO_MASK, NO_MATRIX, NO_VECTOR, floats
 from .arrays import CompiledArrayKernels
 from .strips import Strips
 from .weighted import CompiledWeightedKernels
@@ -68,11 +68,6 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
     def group_sum(self, v: Array) -> Array:
         out = np.empty(len(self.lengths))
         lead.group_sum(self.starts, floats(v), out)
-        return out
-
-    def group_products(self, columns: Array, coef: Array, v: Array) -> Array:
-        out = np.empty((len(columns), len(self.lengths)))
-        sweep.group_products(self.starts, *self.entries, floats(columns), to_quads(coef), floats(v), out)
         return out
 
     def group_max(self, v: Array) -> Array:

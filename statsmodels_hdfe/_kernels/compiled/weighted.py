@@ -71,12 +71,13 @@ class CompiledWeightedKernels(WeightedKernels):
         given = floats(columns), floats(score), NO_QUADS if coef is None else to_quads(coef), *by_rows(thin)
         sweep.sweep(*self._lead, *kernels.entries, kernels.longest, *given, out, cross, gram, mixed, squares)
 
-    def residuals(self, columns: Array, coef: Array) -> Array:
-        out = np.empty(columns.shape)
+    def residuals(self, columns: Array, coef: Array, overwrite: bool = False) -> Array:
+        out = floats(columns) if overwrite else np.empty(columns.shape)
         if len(columns) > 1:
             self._sweep(columns, coef=coef, out=out)
         elif len(columns):
-            out[:] = columns
+            if not overwrite:
+                out[:] = columns
             effects.gather(*self.kernels.entries, -coef[0], out[0])
             self._center_in_place(out[0])
         return out
@@ -86,6 +87,16 @@ class CompiledWeightedKernels(WeightedKernels):
         gram = np.zeros((quads * LANES, quads, LANES))
         self._sweep(columns, score, coef, gram=gram)
         return _gram_and_scores(gram, count)
+
+    def group_products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
+        kernels = self.kernels
+        if not (len(coef) and len(kernels.codes)):
+            return super().group_products(columns, coef, score)
+        score, inverse = (self.center_score(score), 0 * self.inverse) if len(self.slopes) else (score, self.inverse)
+        sums = [np.empty((quads_for(len(own)), len(kernels.lengths), LANES)) for own in (columns, coef)]
+        given = floats(columns), to_quads(coef), floats(score)
+        sweep.group_products(*self._lead[:3], inverse, *kernels.entries, *given, *sums)
+        return from_quads(sums[0], len(columns)), from_quads(sums[1], len(coef))
 
     def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
         if self.kernels.is_plain:

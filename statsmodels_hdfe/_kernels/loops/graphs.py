@@ -6,7 +6,8 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
-from .signatures import MASK, NODES, OUT, OUT_NODES, SPARSE, STARTS, VECTOR, loop, step
+from .quads import add_to, load, repeat
+from .signatures import MASK, MATRIX, NODES, OUT, OUT_MATRIX, OUT_NODES, SPARSE, STARTS, VECTOR, loop, step
 
 
 @step
@@ -124,3 +125,11 @@ def neighbours(a: Array, b: Array, strength: Array, x: Array, out: Array) -> Non
     for i in range(2 * (a.size // 2), a.size):
         out[a[i]] += strength[i] * x[b[i]]
         out[b[i]] += strength[i] * x[a[i]]
+
+
+@loop(*SPARSE, MATRIX, OUT_MATRIX, reorder=False)
+def neighbours_quad(a: Array, b: Array, strength: Array, x: Array, out: Array) -> None:
+    for i in range(a.size):
+        p, q, link = uint32(a[i]), uint32(b[i]), repeat(strength[i])
+        add_to(out, p, link * load(x, q))
+        add_to(out, q, link * load(x, p))

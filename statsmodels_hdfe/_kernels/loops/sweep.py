@@ -12,7 +12,7 @@ from numba import types, uint32, uint64
 
 from ..._typing import Array
 from .quads import LANES, add_to, load, pack, repeat, store
-from .signatures import CODES, LEAD, MATRIX, OUT_MATRIX, OUT_QUADS, QUADS, SPARSE, STARTS, VECTOR, loop, step, tile_end
+from .signatures import CODES, LEAD, MATRIX, OUT_MATRIX, OUT_QUADS, QUADS, SPARSE, VECTOR, loop, step, tile_end
 
 # Rows in a tile. Two arrays of so many quads fill half of the first cache.
 _TILE = 256
@@ -192,26 +192,34 @@ def sweep(
         first = last
 
 
-@loop(STARTS, CODES, MATRIX, MATRIX, QUADS, VECTOR, OUT_MATRIX, reorder=False)
+@loop(*LEAD, CODES, MATRIX, MATRIX, QUADS, VECTOR, OUT_QUADS, OUT_QUADS, reorder=False)
 def group_products(
-    starts: Array, codes: Array, values: Array, columns: Array, coef: Array, v: Array, out: Array
-) -> None:
-    """The sums of v (X - D C) within groups, which need no tile."""
-    terms, sums = codes.shape[0], np.empty(LANES)
-    for q in range(coef.shape[0]):
-        (a, b, c, d), own = _four(columns, v[:0], LANES * q), coef[q]
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, columns: Array, coef: Array,
+    score: Array, of_columns: Array, of_effects: Array,
+) -> None:  # fmt: skip
+    """The sums within groups of M'u X and of M'u D C, for a lead effect without slopes. They need no tile."""
+    terms, one, other = codes.shape[0], codes[0], codes[codes.shape[0] - 1]
+    usual = terms == 2 and not values.shape[0]
+    for q in range(max(of_columns.shape[0], coef.shape[0])):
+        (a, b, c, d), fitted = _four(columns, score, LANES * q), q < coef.shape[0]
+        own = coef[min(q, coef.shape[0] - 1)]
         for g in range(starts.size - 1):
-            rows, total = range(uint64(starts[g]), uint64(starts[g + 1])), repeat(0.0)
-            if terms == 2 and not values.shape[0]:
+            rows, mean, total, fit = range(uint64(starts[g]), uint64(starts[g + 1])), 0.0, repeat(0.0), repeat(0.0)
+            for i in rows:
+                mean += score[i]
+            mean *= inverse[0, g]
+            if usual and fitted:
                 for i in rows:
-                    fit = load(own, uint32(codes[0, i])) + load(own, uint32(codes[1, i]))
-                    total += repeat(v[i]) * (pack(a[i], b[i], c[i], d[i]) - fit)
+                    u = repeat(score[i] - w[i] * mean)
+                    total += u * pack(a[i], b[i], c[i], d[i])
+                    fit += u * (load(own, uint32(one[i])) + load(own, uint32(other[i])))
             else:
                 for i in rows:
-                    left = pack(a[i], b[i], c[i], d[i])
-                    for k in range(terms):
-                        left = left - repeat(values[k, i] if values.shape[0] else 1.0) * load(own, uint32(codes[k, i]))
-                    total += repeat(v[i]) * left
-            store(sums, 0, total)
-            for lane in range(min(LANES, out.shape[0] - LANES * q)):
-                out[LANES * q + lane, g] = sums[lane]
+                    u = repeat(score[i] - w[i] * mean)
+                    total += u * pack(a[i], b[i], c[i], d[i])
+                    for k in range(terms if fitted else 0):
+                        fit += u * repeat(values[k, i] if values.shape[0] else 1.0) * load(own, uint32(codes[k, i]))
+            if q < of_columns.shape[0]:
+                store(of_columns, q * of_columns.shape[1] + g, total)
+            if fitted:
+                store(of_effects, q * of_effects.shape[1] + g, fit)

@@ -89,11 +89,6 @@ class Kernels(ArrayKernels):
         """The sum of ``v`` in each group."""
         return np.add.reduceat(v, self.starts[:-1], dtype=float) if self.rows else np.zeros(0)
 
-    def group_products(self, columns: Array, coef: Array, v: Array) -> Array:
-        """Columns by groups: the sums of ``v`` times each column less D times its row of ``coef``."""
-        sums = [self.group_sum((column - self.gather(own)) * v) for column, own in zip(columns, coef)]
-        return np.reshape(sums, (len(columns), len(self.lengths)))
-
     def group_max(self, v: Array) -> Array:
         """The greatest value of ``v`` in each group."""
         return np.maximum.reduceat(v, self.starts[:-1]) if self.rows else np.zeros(0, v.dtype)
@@ -176,7 +171,8 @@ class Kernels(ArrayKernels):
         eta = moved(eta, change, length)
         mean = np.exp(eta)
         self.match_totals(y, prior, mean, eta)
-        return eta, mean, *((mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta)))
+        means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
+        return eta, mean, float(means), float(product)
 
     def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
         """In place, bring each group's intercept and slopes near their best Poisson values, by Newton steps of its own.

@@ -93,9 +93,9 @@ class WeightedKernels:
         """M' score: what is left of a score once the lead effect has moved to its best."""
         return score - self.weights * self.lead_fit(score)
 
-    def residuals(self, columns: Array, coef: Array) -> Array:
-        """M (column - D coef), for each column and its row of ``coef``."""
-        out = np.empty(columns.shape)
+    def residuals(self, columns: Array, coef: Array, overwrite: bool = False) -> Array:
+        """M (column - D coef), for each column and its row of ``coef``. The result may ``overwrite`` the columns."""
+        out = columns if overwrite else np.empty(columns.shape)
         for j, column in enumerate(columns):
             out[j] = self.center(column - self.kernels.gather(coef[j]))
         return out
@@ -117,6 +117,13 @@ class WeightedKernels:
         """V'WV and V' score, for the :meth:`residuals` V."""
         residuals = self.residuals(columns, coef)
         return self.kernels.gram(residuals, self.weights), dot(residuals, score)
+
+    def group_products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
+        """The sums within groups of M' score times each column, and times D times each row of ``coef``."""
+        kernels, centered = self.kernels, self.center_score(score)
+        sums = [kernels.group_sum(centered * column) for column in itertools.chain(columns, map(kernels.gather, coef))]
+        stacked = np.reshape(sums, (len(sums), len(kernels.lengths)))
+        return stacked[: len(columns)], stacked[len(columns) :]
 
     def moments(
         self, columns: Array, score: Array | None, thin: sparse.csr_array | None = None, coef: Array | None = None
