@@ -108,6 +108,17 @@ def test_the_pre_pass_solves_a_linear_model_as_the_iteration_does(kernels, data,
         assert not model.fit(cov_type="nonrobust").converged
 
 
+@pytest.mark.parametrize("formula", ["y ~ x1 + x2 | a + b", "y ~ [x1 ~ z] + x2 | a + b"])
+@pytest.mark.parametrize("name", ["ols", "poisson"])
+def test_a_model_does_not_read_sorted_rows_from_the_callers_arrays(kernels, data, name, formula):
+    data = data.assign(z=data.x1 + np.sin(data.index)).sort_values("a")
+    table = np.array(data[["x2", "z", "x1", "y"]].T, float, order="C")
+    own = dict(zip(["x2", "z", "x1", "y"], table), a=data.a.to_numpy(), b=data.b.to_numpy())
+    model = getattr(smh, name)(formula, own)
+    table[:] = 1.0
+    same_fit(model.fit(), getattr(smh, name)(formula, data).fit(), 1e-12)
+
+
 @pytest.mark.parametrize("tol", [1e-8, 1e-3])
 def test_a_linear_model_omits_what_the_effects_explain_at_any_tolerance(data, tol):
     data = data.assign(both=np.sin(data.a) + np.cos(data.b))

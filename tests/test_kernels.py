@@ -52,7 +52,8 @@ def test_passes(kernels, constant, width, terms, form):
     for actual, expected in zip(weighted.moments(x, u, thin), moments, strict=True):
         same(actual, expected)
     for count in (0, 1, 4, 9, 14):
-        many = rng.standard_normal((count, rows))
+        many = rng.standard_normal((count, rows + 7))[:, 3 : rows + 3]  # A stretch of a table.
+        same(weighted.kernels.combine(many, coef[:3, :1] * np.arange(count)), coef[:3, :1] * np.arange(count) @ many)
         V = (many - coef[:count] @ D.T) @ M.T
         same(weighted.residuals(many, coef[:count]), V)
         for actual, own in zip(weighted.group_products(many, coef[:6], u), (many, coef[:6] @ D.T), strict=True):

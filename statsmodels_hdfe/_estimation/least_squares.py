@@ -25,7 +25,7 @@ from .._solver.point import Point
 from .._solver.projection import Projection
 from .._solver.regressors import Regressors
 from .._solver.solution import Design, Information, Solution, first_tolerance
-from .._solver.source import Source
+from .._solver.source import Source, side_by_side
 from .._solver.working import Moments, Working
 from .._typing import Array
 from ..settings import Demeaning
@@ -130,8 +130,10 @@ def one_by_one(design: Design, outcomes: Sequence[Array], settings: Demeaning) -
 
 
 def _load(block: Block, outcomes: Sequence[Array]) -> Working:
-    """The regressors, with the outcomes as the last of the dense ones."""
-    x = block.source.x
+    """The regressors, with the outcomes as the last of the dense ones. Rows that came sorted need no copy."""
+    x, at, table = block.source.x, block.index(), side_by_side([*block.source.x.dense, *outcomes])
+    if table is not None and isinstance(at, slice):
+        return Working(table[:, at], x.sparse[at] if x.is_sparse.any() else None)
     every = Regressors(np.append(x.is_sparse, [False] * len(outcomes)), [*x.dense, *outcomes], x.sparse)
     return Working.given(replace(block, source=replace(block.source, x=every)), np.arange(len(every)))
 

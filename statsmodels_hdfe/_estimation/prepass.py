@@ -77,7 +77,8 @@ def prepare_in_memory(
     initial = Blocks.split(source, estimator.demeaning.threads)
     sample, work = _choose_rows(initial, variables.spec, estimator, FitControl())
     keep = mark_dropped(status, work.dropped)
-    used, places = source.take(keep, initial.threads), np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32)
+    used = source.take(keep, initial.threads, table=estimator.loss.quadratic)
+    places = np.cumsum(keep[: len(keep) * (not keep.all())], dtype=np.int32)
     blocks = work.blocks.replaced(work.blocks.map(_renumbered, used, places))
     linear = solve_linear(blocks, estimator.demeaning) if estimator.loss.quadratic and len(work.indices) else None
     if linear is None:
@@ -119,7 +120,9 @@ def mark_dropped(status: Array, gone: PerBlock[Dropped]) -> Array:
 def _renumbered(block: Block, source: Source, places: Array) -> Block:
     """The block on the rows used. ``places`` counts them up to each row, and is empty if none was dropped."""
     rows = np.subtract(places.take(block.rows), 1, dtype=np.intp) if len(places) else block.rows
-    return replace(block, source=source, rows=rows)
+    block = replace(block, source=source, rows=rows)
+    # Consecutive rows have been reading the caller's own outcome.
+    return replace(block, y=source.y[at]) if isinstance(at := block.index(), slice) else block
 
 
 def reselect(sample: Sample, control: FitControl, threads: int | None) -> tuple[Sample, Design]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _kernels
 from .._kernels import Kernels, WeightedKernels
+from .._kernels.lazy import lazy
 from .._typing import Array
 from .per_block import PerBlock, Threads
 from .regressors import Regressors
@@ -92,7 +93,7 @@ class Block:
             slopes = slopes if effect.basis is None else effect.basis[effect.intercept :].take(rows, axis=1)
         starts = _group_starts(lead)
         kernels = kind(starts, codes, layout.size, values, layout.lead_constant, slopes)
-        y, prior = np.array(source.y[at]), pick(source.weights, rows)
+        y, prior = np.ascontiguousarray(source.y[at]), pick(source.weights, rows)
         return cls(source, origin, layout, key, rows, lead[starts[:-1]], y, prior, kernels)
 
     def take(self, mask: Array) -> Block:
@@ -126,11 +127,15 @@ class Block:
 
     def regressors(self, columns: Array) -> Regressors:
         """These regressors as given, on the block's rows. The columns must ascend."""
-        return self.source.x.select(columns).take(_as_slice(self.rows))
+        return self.source.x.select(columns).take(self.index())
+
+    @lazy
+    def _index(self) -> Array | slice:
+        return _as_slice(self.rows)
 
     def index(self) -> Array | slice:
         """What takes the block's rows from an array over the source's."""
-        return _as_slice(self.rows)
+        return self._index
 
     def prior_weighted(self) -> WeightedKernels:
         """The kernels under the prior weights."""

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._kernels import Kernels
 from .._typing import Array
 from .threads import in_threads
 
@@ -143,11 +144,11 @@ class Regressors:
             matrix = matrix[:, places[is_sparse]] if is_sparse.any() else sparse.csr_array((self.rows, 0))
         return Regressors(is_sparse, [self.dense[k] for k in places[~is_sparse]], matrix)
 
-    def take(self, rows: Array | slice, threads: int = 1) -> Regressors:
-        """A copy of the rows at these positions, in this mask or in this slice."""
+    def take(self, rows: Array | slice, threads: int = 1, out: Array | None = None) -> Regressors:
+        """A copy of the rows at these positions or in this slice. The dense columns may go into ``out``."""
         count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
-        count = int(rows.sum()) if not isinstance(rows, slice) and rows.dtype == bool else count
-        dense = in_threads(lambda v: v[rows].copy() if isinstance(rows, slice) else v[rows], self.dense, threads)
+        dense = [np.empty(count) for _ in self.dense] if out is None else list(out)
+        in_threads(lambda j: Kernels.take(self.dense[j], rows, dense[j]), range(len(dense)), threads)
         matrix = (
             self.sparse[rows] if self.is_sparse.any() and count else sparse.csr_array((count, self.sparse.shape[1]))
         )

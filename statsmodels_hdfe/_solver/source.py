@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from .._kernels import Kernels
 from .._kernels.vectors import reciprocal
 from .._typing import Array
 from .regressors import Regressors
@@ -95,19 +96,37 @@ class Source:
     weights: Array | None = None
     freq: Array | None = None
 
-    def take(self, rows: Array, threads: int = 1) -> Source:
-        """A copy of some rows, by position or by mask."""
+    def take(self, rows: Array, threads: int = 1, table: bool = False) -> Source:
+        """A copy of some rows, by position or by mask.
+
+        With ``table`` the dense regressors and then the outcome lie in one array, for :func:`side_by_side`.
+        """
         whole = rows.dtype == bool and bool(rows.all())
+        at = slice(None) if whole else np.flatnonzero(rows) if rows.dtype == bool else rows
 
         def own(part: Array | Effect | None) -> Array | Effect | None:
             if isinstance(part, Effect):  # Only its arrays are certainly not the caller's.
-                return part if whole else part.take(rows)
-            return part.copy() if whole and part is not None else pick(part, rows)
+                return part if isinstance(at, slice) else part.take(at)
+            return None if part is None else part.copy() if isinstance(at, slice) else part[at]
 
-        parts = in_threads(own, [self.y, self.offset, self.weights, self.freq, *self.effects], threads)
+        parts = in_threads(
+            own, [None if table else self.y, self.offset, self.weights, self.freq, *self.effects], threads
+        )
         y, offset, weights, freq = cast(list[Array], parts[:4])
-        x = self.x.take(slice(None) if whole else rows, threads)
-        return Source(y, x, cast(list[Effect], parts[4:]), offset, weights, freq)
+        out = np.empty((len(self.x.dense) + 1, len(rows if isinstance(at, slice) else at))) if table else None
+        if out is not None:
+            out, y = out[:-1], out[-1]
+            Kernels.take(self.y, at, y)
+        return Source(y, self.x.take(at, threads, out), cast(list[Effect], parts[4:]), offset, weights, freq)
+
+
+def side_by_side(columns: Sequence[Array]) -> Array | None:
+    """The columns as the rows of one array, if they are its first rows already, so that nothing is copied."""
+    table = columns[0].base
+    if not (isinstance(table, np.ndarray) and table.ndim == 2 and len(table) >= len(columns)):
+        return None
+    same = all(own.__array_interface__ == row.__array_interface__ for own, row in zip(columns, table))
+    return table[: len(columns)] if same else None
 
 
 @dataclass(frozen=True)

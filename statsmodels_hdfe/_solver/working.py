@@ -15,7 +15,7 @@ from .._typing import Array
 from .blocks import Block
 from .per_block import PerBlock
 
-#: Each combination is a pass of its own, so beyond this many a matrix product is faster.
+#: Beyond this many combinations of the regressors, a matrix product is faster than the kernels.
 FEW_COMBINATIONS = 4
 
 
@@ -51,21 +51,19 @@ class Working:
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
 
-    def times(self, beta: Array, kernels: Kernels, out: Array | None = None) -> Array:
-        """X beta, in ``out`` or as a new array."""
-        total = kernels.combine(self.dense, beta[: len(self.dense)], out)
+    def times(self, beta: Array, kernels: Kernels) -> Array:
+        """X beta, as a new array."""
+        total = kernels.combine(self.dense, beta[: len(self.dense)])
         if self.sparse is not None:
             total += self.sparse @ beta[len(self.dense) :]
         return total
 
     def combinations(self, slopes: Array, kernels: Kernels | None = None) -> Array:
         """X beta for each row beta of ``slopes``. With ``kernels``, a few are formed without waking BLAS's threads."""
-        if kernels is not None and 0 < len(slopes) <= FEW_COMBINATIONS:
-            out = np.empty((len(slopes), kernels.rows))
-            for beta, row in zip(slopes, out):
-                self.times(beta, kernels, row)
-            return out
-        total = slopes[:, : len(self.dense)] @ self.dense
+        dense = slopes[:, : len(self.dense)]
+        total = (
+            kernels.combine(self.dense, dense) if kernels and len(slopes) <= FEW_COMBINATIONS else dense @ self.dense
+        )
         if self.sparse is not None:
             total += (self.sparse @ slopes[:, len(self.dense) :].T).T
         return total

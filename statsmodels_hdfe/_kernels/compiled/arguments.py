@@ -19,6 +19,17 @@ def floats(v: Array) -> Array:
     return np.ascontiguousarray(v, dtype=float)
 
 
+def in_place(columns: Array) -> Array:
+    """As :func:`floats`, but a stretch of a table's columns is not copied. The loop must know where the stretch ends.
+
+    Each column then runs on to where the next begins, which makes the array contiguous to numba.
+    """
+    (between, within), size = columns.strides, columns.itemsize
+    if columns.dtype != float or within != size or between % size or between < columns.shape[1] * size:
+        return floats(columns)
+    return np.lib.stride_tricks.as_strided(columns, (len(columns), between // size), writeable=False)
+
+
 def by_rows(matrix: sparse.csr_array | None) -> tuple[Array, Array, Array]:
     """The pointers, indices and data."""
     if matrix is None:

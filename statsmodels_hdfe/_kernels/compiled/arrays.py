@@ -11,7 +11,7 @@ from ..._typing import Array
 from ..elementary import Formula
 from ..loops import bordered, graphs, rowwise, vectors
 from ..plain.arrays import ArrayKernels
-from .arguments import by_rows, floats, from_quads, to_quads
+from .arguments import by_rows, floats, from_quads, in_place, to_quads
 
 # With more columns than this BLAS forms their inner products faster.
 _NARROW = 64
@@ -58,9 +58,9 @@ class CompiledArrayKernels(ArrayKernels):
             vectors.take(values, np.ascontiguousarray(rows, np.int64), out)
 
     @staticmethod
-    def combine(columns: Array, beta: Array, out: Array | None = None) -> Array:
-        out = np.empty(columns.shape[1]) if out is None else out
-        vectors.combine(floats(columns), floats(beta), out)
+    def combine(columns: Array, beta: Array) -> Array:
+        out = np.empty((*beta.shape[:-1], columns.shape[1]))
+        vectors.combine(in_place(columns), floats(np.atleast_2d(beta)), np.atleast_2d(out))
         return out
 
     @staticmethod

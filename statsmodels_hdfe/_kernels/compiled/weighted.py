@@ -13,7 +13,7 @@ from ..lazy import lazy
 from ..loops import effects, lead, products, sweep
 from ..loops.quads import LANES
 from ..plain.weighted import CANCELLED, NEGLIGIBLE, DenseMoments, WeightedKernels
-from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats, from_quads, quads_for, to_quads
+from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats, from_quads, in_place, quads_for, to_quads
 
 if TYPE_CHECKING:
     from .block import CompiledKernels
@@ -68,7 +68,7 @@ class CompiledWeightedKernels(WeightedKernels):
         squares: Array = NO_QUADS,
     ) -> None:
         kernels = self.kernels
-        given = floats(columns), floats(score), NO_QUADS if coef is None else to_quads(coef), *by_rows(thin)
+        given = in_place(columns), floats(score), NO_QUADS if coef is None else to_quads(coef), *by_rows(thin)
         sweep.sweep(*self._lead, *kernels.entries, kernels.longest, *given, out, cross, gram, mixed, squares)
 
     def residuals(self, columns: Array, coef: Array, overwrite: bool = False) -> Array:
@@ -94,7 +94,7 @@ class CompiledWeightedKernels(WeightedKernels):
             return super().group_products(columns, coef, score)
         score, inverse = (self.center_score(score), 0 * self.inverse) if len(self.slopes) else (score, self.inverse)
         sums = [np.empty((quads_for(len(own)), len(kernels.lengths), LANES)) for own in (columns, coef)]
-        given = floats(columns), to_quads(coef), floats(score)
+        given = in_place(columns), to_quads(coef), floats(score)
         sweep.group_products(*self._lead[:3], inverse, *kernels.entries, *given, *sums)
         return from_quads(sums[0], len(columns)), from_quads(sums[1], len(coef))
 

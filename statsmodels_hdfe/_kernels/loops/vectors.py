@@ -24,16 +24,18 @@ def sums(v: Array) -> tuple[float, float]:
     return total, absolute
 
 
-@loop(MATRIX, VECTOR, OUT, reorder=False)
-def combine(columns: Array, beta: Array, out: Array) -> None:
-    for start in range(0, out.size, TILE):
-        low, high = uint64(start), uint64(min(start + TILE, out.size))
-        for i in range(low, high):
-            out[i] = beta[0] * columns[0, i] if beta.size % 2 else 0.0
-        for j in range(beta.size % 2, beta.size, 2):
-            one, other, a, b = columns[j], columns[j + 1], beta[j], beta[j + 1]
+@loop(MATRIX, MATRIX, OUT_MATRIX, reorder=False)
+def combine(columns: Array, slopes: Array, sums: Array) -> None:
+    for start in range(0, sums.shape[1], TILE):
+        low, high = uint64(start), uint64(min(start + TILE, sums.shape[1]))
+        for k in range(slopes.shape[0]):
+            beta, out = slopes[k], sums[k]
             for i in range(low, high):
-                out[i] += a * one[i] + b * other[i]
+                out[i] = beta[0] * columns[0, i] if beta.size % 2 else 0.0
+            for j in range(beta.size % 2, beta.size, 2):
+                one, other, a, b = columns[j], columns[j + 1], beta[j], beta[j + 1]
+                for i in range(low, high):
+                    out[i] += a * one[i] + b * other[i]
 
 
 @loop(MATRIX, VECTOR, types.int64, OUT_MATRIX)

@@ -50,9 +50,9 @@ class ArrayKernels:
             values.take(rows, out=out, mode="clip")  # The default mode goes through a buffer.
 
     @staticmethod
-    def combine(columns: Array, beta: Array, out: Array | None = None) -> Array:
-        """The sum of the columns, which are given as the rows of an array, times their coefficients."""
-        return np.einsum("k,kn->n", beta, columns, out=out)
+    def combine(columns: Array, beta: Array) -> Array:
+        """The sum of the columns, which are given as the rows of an array, times ``beta`` or each of its rows."""
+        return np.einsum("...k,kn->...n", beta, columns)
 
     @staticmethod
     def gram(columns: Array, weights: Array) -> Array:
