@@ -3,7 +3,7 @@
 python tests/benchmarks/run.py                      # the six designs at 1,000,000 rows
 python tests/benchmarks/run.py --designs graphs     # the six further graphs
 python tests/benchmarks/run.py --designs real terms # the real specifications, and designs with dummies and trends
-python tests/benchmarks/run.py --form strings --tools numba fereg
+python tests/benchmarks/run.py --form strings --tools numba fereg --rounds 3
 python tests/benchmarks/run.py --family logit --designs panel
 python tests/benchmarks/run.py --tools tight        # our accuracy against a tight solve
 """
