@@ -34,6 +34,20 @@ TRENDS = {
 }
 
 
+def clustered_error(expected, data, absorb, slopes):
+    """The error of x at the oracle's means, by least squares on the dense design.
+
+    Trends take some means to almost zero. The oracle's own factor of the normal equations is then singular to rounding,
+    and its error can be anything.
+    """
+    used, root = data[expected.keep], np.sqrt(expected.mu)
+    effects = [data[a] for a in absorb], [(data[a], data[t]) for a, t in slopes]
+    columns = sparse_oracle.design(data[["x"]].to_numpy(), *effects, expected.keep).toarray() * root[:, None]
+    left = columns[:, -1] - columns[:, :-1] @ np.linalg.lstsq(columns[:, :-1], columns[:, -1], 1e-12)[0]
+    sums = (left / root * (used.y - expected.mu)).groupby(used.worker).sum() / (left @ left)
+    return [np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))]
+
+
 @drops
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("effects", TRENDS)
@@ -44,7 +58,7 @@ def test_the_oracle_agrees(kernels, effects, seed):
     )
     results = smh.poisson(f"y ~ x | {effects} | worker", data).fit()
     assert results.converged and (results.sample == expected.keep).all()
-    close([results.params, results.bse], [expected.params, expected.bse(data.worker)], 1e-6)
+    close([results.params, results.bse], [expected.params, clustered_error(expected, data, absorb, slopes)], 1e-6)
 
 
 @drops

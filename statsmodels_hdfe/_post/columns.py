@@ -51,6 +51,8 @@ def as_columns(results: Columns) -> list[Column]:
         raise HDFEError("Pass at least one result.")
     for item in items:
         if not (is_margins(item) or hasattr(item, "bse")):
+            if hasattr(item, "cov_params"):  # In statsmodels 0.14 a linear fit's errors need its rows.
+                raise HDFEError(f"The rows of a {type(item).__name__} were removed, and its errors too. Fit again.")
             advice = " Call its fit()." if hasattr(item, "fit") else ""
             raise HDFEError(f"Pass fitted results or their marginal effects; got {type(item).__name__}.{advice}")
     return items
