@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import statsmodels_hdfe as hdfe
 import statsmodels_hdfe.formula.api as smh
 from statsmodels_hdfe import Demeaning, FitControl
-from statsmodels_hdfe._solver import blocks, multigrid, projection
+from statsmodels_hdfe._solver import blocks, multigrid, system
 
 import oracle
 import workloads
@@ -85,10 +85,8 @@ def test_irons_tuck_settings_change_the_path(setting):
 
 def test_threads(data, monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_ROWS", 40)
-    seen, inner = set(), projection._schur
-    monkeypatch.setattr(
-        projection, "_schur", lambda *a: seen.add(threading.get_ident()) or time.sleep(1e-4) or inner(*a)
-    )
+    seen, inner = set(), system._schur
+    monkeypatch.setattr(system, "_schur", lambda *a: seen.add(threading.get_ident()) or time.sleep(1e-4) or inner(*a))
     single = fit(data, demeaning=Demeaning(threads=1))
     assert len(seen) == 1
     same_fit(fit(data, demeaning=Demeaning(threads=3)), single)

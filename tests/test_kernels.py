@@ -110,7 +110,7 @@ def test_links_between_levels(kernels, seed):
     links, upper = block.pair_products(merged, scale), np.triu(cells.T * scale @ cells, 1)[3:, 3:]
     close(links.toarray(), upper)
     x = rng.standard_normal((1 + 2 * seed, size - 3))
-    close(block.neighbours(links.tocoo())(x), x @ (upper + upper.T), 1e-12, 1e-12)
+    close(block.neighbours(links)(x), x @ (upper + upper.T), 1e-12, 1e-12)
     reach = np.linalg.matrix_power(np.eye(size, dtype=bool) | (cells.T @ cells > 0), size)
     labels = block.link_within(0, 25, joining)
     assert labels.tolist() == reach.argmax(axis=1).tolist()

@@ -14,6 +14,17 @@ _SMALL = 12
 _FEW_PRODUCTS = 100
 
 
+def zeros(shape: int | tuple[int, ...]) -> Array:
+    """Zeros that sums will be added to.
+
+    NumPy's own are pages that the system has yet to provide. Reading one and then writing it takes two faults, of
+    which the second interrupts all other threads. So these are written at once.
+    """
+    out = np.empty(shape)
+    out.fill(0.0)
+    return out
+
+
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis. BLAS would wake its own threads, which then compete with ours."""
     return np.einsum("...i,...i->...", a, b)

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.vectors import dot, reciprocal
+from .._kernels.vectors import dot, reciprocal, zeros
 from .._typing import Array
 from .preconditioner import Pace, Preconditioner
-
-#: Takes each row of an array to its product with a symmetric matrix.
-Operator = Callable[[Array], Array]
+from .system import Operator
 
 # Iterations between two looks at how fast they converge.
 _REVIEW = 6
@@ -113,15 +111,16 @@ def solve(apply: Operator, rhs: Array, precondition: Preconditioner, goal: Goal,
     where α = r'z / p'Sp. The error e has e'Se = r'S⁻¹r, and the α estimate how much larger than P⁻¹ that inverse is.
     A right-hand side leaves the iteration when it meets the goal.
     """
-    count, kind = len(rhs), precondition.blocks.kind
-    out, capped = Solved.zero(count, rhs.shape[1]), False
-    live, coef, residual, direction = np.arange(count), np.zeros(rhs.shape), rhs.copy(), np.zeros(rhs.shape)
+    count, kind, capped = len(rhs), precondition.blocks.kind, False
+    live, coef, residual, direction = np.arange(count), zeros(rhs.shape), rhs.copy(), rhs
+    # The iteration works on the arrays of the result until some right-hand sides leave it.
+    out = Solved(coef, residual, np.zeros(count), np.sqrt(np.abs(goal.floor)), np.zeros(count, int))
     # For each right-hand side: the last energy, the least, the least under the diagonal, and the largest α.
     last, least, reviewed, longest = (np.full(count, value) for value in (np.inf, np.inf, np.nan, 1.0))
     flat = np.zeros(count, bool)
     for iteration in range(maxiter + 1):
         if iteration % _REVIEW == 0:
-            now = kind.dots(residual * precondition.inverse, residual)
+            now = kind.weighted_squares(residual, precondition.inverse)
             if precondition.review(_pace(iteration, reviewed[live], now, goal.target[live])):
                 last[:], least[:], longest[:] = np.inf, np.inf, 1.0
             reviewed[live] = np.fmin(reviewed[live], now)
@@ -136,14 +135,19 @@ def solve(apply: Operator, rhs: Array, precondition: Preconditioner, goal: Goal,
             capped, done = not done.all(), np.ones(len(live), bool)
         if done.any():
             ended = live[done]
-            out.coef[ended], out.residual[ended], out.counts[ended] = coef[done], residual[done], iteration
+            if len(live) < count:
+                out.coef[ended], out.residual[ended] = coef[done], residual[done]
+            out.counts[ended] = iteration
             out.error[ended] = np.sqrt(np.abs(energy[done]) * longest[ended] + np.abs(floor[done]))
             if done.all():
                 break
             live, energy = live[~done], energy[~done]
             coef, residual, direction, guess = (values[~done] for values in (coef, residual, direction, guess))
         ones = np.ones(len(live))
-        kind.blend(direction, energy / last[live], guess, ones)
+        if iteration:
+            kind.blend(direction, energy / last[live], guess, ones)
+        else:
+            direction = np.ascontiguousarray(guess)
         image = apply(direction)
         length = energy * reciprocal(kind.dots(direction, image))
         kind.blend(coef, ones, direction, length)
@@ -156,7 +160,7 @@ def solve(apply: Operator, rhs: Array, precondition: Preconditioner, goal: Goal,
             change, iterations = _solve_light_levels(apply, light, precondition, min(_LIGHT_ITERATIONS, maxiter))
             out.coef[j] += change
             out.counts[j] += iterations
-    return Solved(out.coef, out.residual, out.error, np.sqrt(np.abs(goal.floor)), out.counts, capped)
+    return replace(out, capped=capped)
 
 
 def _solve_light_levels(apply: Operator, rhs: Array, precondition: Preconditioner, maxiter: int) -> tuple[Array, int]:

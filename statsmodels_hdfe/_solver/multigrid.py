@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._kernels import Kernels
 from .._typing import Array
+from . import reduced
 from .factor import Inverse, factorise
 
 # Ties between links are broken by up to this share of their strength.
@@ -17,11 +18,6 @@ _DAMPING, _STRETCH = 0.75, 1.4
 _BALANCED, _TOKEN = 1e-3, 1e-13
 # A component whose ties to the ground are below this share of its links is free.
 _FREE = 1e-9
-
-
-def _degree(links: sparse.coo_array) -> Array:
-    """The sum of each level's links."""
-    return links @ np.ones(links.shape[0]) + np.ones(links.shape[0]) @ links
 
 
 def _aggregate(links: sparse.coo_array, linked: Array, kind: type[Kernels]) -> Array:
@@ -36,25 +32,27 @@ def _aggregate(links: sparse.coo_array, linked: Array, kind: type[Kernels]) -> A
     return np.where(linked, np.cumsum(linked & (roots == np.arange(size)))[roots] - 1, -1)
 
 
-def _coarsened(links: sparse.coo_array, coarse: Array) -> sparse.coo_array:
+def _coarsened(links: sparse.coo_array, coarse: Array) -> sparse.csr_array:
     a, b = coarse.take(links.row), coarse.take(links.col)
     between = np.flatnonzero(a != b)
     a, b = a[between], b[between]
-    return sparse.csr_array(
-        (links.data[between], (np.minimum(a, b), np.maximum(a, b))), (coarse.max() + 1,) * 2
-    ).tocoo()
+    return sparse.csr_array((links.data[between], (np.minimum(a, b), np.maximum(a, b))), (coarse.max() + 1,) * 2)
+
+
+def _only(links: sparse.csr_array, mask: Array) -> sparse.csr_array:
+    kept = np.flatnonzero(mask)
+    pointers = np.searchsorted(kept, links.indptr).astype(links.indptr.dtype)
+    return sparse.csr_array((links.data[kept], links.indices[kept], pointers), links.shape)
 
 
 def strongest(links: sparse.csr_array, diagonal: Array, share: float) -> sparse.csr_array:
     """The links that carry at least this share of the diagonal at one of their ends."""
     least = np.minimum(np.repeat(diagonal, np.diff(links.indptr)), diagonal[links.indices])
-    links.data[links.data < share * least] = 0
-    links.eliminate_zeros()
-    return links
+    return _only(links, links.data >= share * least)
 
 
-def _cycle(links: sparse.coo_array, ground: Array, budget: float, kind: type[Kernels]) -> Inverse:
-    degree = _degree(links)
+def _cycle(upper: sparse.csr_array, ground: Array, budget: float, kind: type[Kernels]) -> Inverse:
+    links, degree = upper.tocoo(copy=False), reduced.degree(upper)
     diagonal = degree + ground
     if not links.nnz:
         return lambda rhs: rhs / diagonal
@@ -63,7 +61,7 @@ def _cycle(links: sparse.coo_array, ground: Array, budget: float, kind: type[Ker
         return exact
     coarse = _aggregate(links, degree > 0, kind)
     # Loners go to one more level, which is left out below and gets no correction.
-    size, neighbours = coarse.max() + 1, kind.neighbours(links)
+    size, neighbours = coarse.max() + 1, kind.neighbours(upper)
     place = np.where(coarse >= 0, coarse, size)
     below = _cycle(_coarsened(links, coarse), np.bincount(place, ground)[:size], budget, kind)
     damping = np.where(coarse >= 0, _DAMPING, 1.0)
@@ -85,9 +83,10 @@ def multigrid(upper: sparse.csr_array, diagonal: Array, budget: float, kind: typ
     A cycle smooths by Jacobi's method, corrects on the coarse levels in the same way, and smooths again. It ends in an
     exact solve as soon as that takes at most ``budget`` multiplications.
     """
-    upper.eliminate_zeros()
-    links, size = upper.tocoo(), len(diagonal)
-    degree = _degree(links)
+    if not upper.data.all():  # Products of very light cells vanish.
+        upper = _only(upper, upper.data != 0)
+    links, size = upper.tocoo(copy=False), len(diagonal)
+    degree = reduced.degree(upper)
     # What the diagonal has beyond the links ties a level to the ground. A free component is tied at its heaviest level.
     ground = np.where(diagonal > (1 + _BALANCED) * degree, diagonal - degree, _TOKEN * degree)
     labels, greatest, heaviest = kind.link(links.row, links.col, size), np.zeros(size), np.zeros(size, int)
@@ -97,5 +96,5 @@ def multigrid(upper: sparse.csr_array, diagonal: Array, budget: float, kind: typ
     tied = heaviest[np.bincount(labels, ground, size) < _FREE * np.bincount(labels, degree, size)]
     ground[tied] += degree[tied]
     ground[ground + degree == 0] = 1.0
-    cycle, live = _cycle(links, ground, budget, kind), diagonal > 0
+    cycle, live = _cycle(upper, ground, budget, kind), diagonal > 0
     return lambda rhs: cycle(rhs * live) * live

@@ -21,6 +21,7 @@ from .dense import PivotedFactor
 from .factor import Inverse, factorise
 from .multigrid import multigrid, strongest
 from .per_block import PerBlock
+from .system import System
 
 
 class Stage(enum.Enum):
@@ -42,6 +43,8 @@ class Stage(enum.Enum):
 
 # Iterations that each gain fewer digits than this are slow.
 _SLOW = 0.14
+# A solve that has only begun is expected to take at least this many iterations.
+_LEAST_ITERATIONS = 6
 # Building anything costs about this many passes, so it does not pay when fewer remain.
 _BUILD_PASSES = 25
 # Most passes come late, in the tightest solves, so the components save about this multiple of those in sight.
@@ -110,7 +113,7 @@ class Preconditioner:
     def __init__(self, blocks: Blocks, stage: Stage = Stage.DIAGONAL) -> None:
         self.blocks, self.stage = blocks, stage
         self.diagonal = self.inverse = self.mass = self.share = np.empty(0)
-        self._weighted: PerBlock[WeightedKernels] | None = None
+        self._system: System | None = None
         # The inverses that replace the diagonal on their spans of levels, and the diagonal that they were built for.
         self._parts: list[tuple[slice, Inverse]] = []
         self._built_for: Array | None = None
@@ -125,15 +128,15 @@ class Preconditioner:
         self._spent, self._earned, self._retry = 0, _DIRECT_PASSES, 0
 
     @property
-    def weighted(self) -> PerBlock[WeightedKernels]:
-        """The blocks' kernels under the current weights, which are 1 until others are set."""
-        if self._weighted is None:
-            self._weighted = self.blocks.map(Block.unweighted)
-        return self._weighted
+    def system(self) -> System:
+        """S under the current weights, which are 1 until others are set."""
+        if self._system is None:
+            self._system = System(self.blocks, self.blocks.map(Block.unweighted))
+        return self._system
 
     def update(self, weighted: PerBlock[WeightedKernels], diagonals: tuple[Array, Array] | None) -> None:
         """Follow new weights. What was built is kept while they stay close to the ones it was built for."""
-        self._weighted = weighted
+        self._system = System(self.blocks, weighted)
         if diagonals is None:
             return
         self.diagonal, self.mass = diagonals
@@ -147,6 +150,9 @@ class Preconditioner:
 
     def review(self, pace: Pace) -> bool:
         """Change the stage if the pace calls for it. Returns whether anything changed."""
+        self.system.expect(
+            pace.remaining if pace.iterations else _LEAST_ITERATIONS * pace.columns, self.diagonal, self.mass
+        )
         if self._try_components(pace):
             return True
         if not pace.iterations:
@@ -213,7 +219,7 @@ class Preconditioner:
             return False
         scale = np.sqrt(self.inverse)
         scaling = sparse.diags_array(scale)
-        matrix = sparse.csr_array(scaling @ self.weighted.total(reduced.reduced) @ scaling)
+        matrix = sparse.csr_array(scaling @ self.system.weighted.total(reduced.reduced) @ scaling)
         size, budget = len(scale), min(_FACTOR_MULTIPLE * passes * float(rows + _FACTOR_OVERHEAD), _FACTOR_WORK)
         if size <= _DENSE_LEVELS and matrix.nnz >= _DENSE_SHARE * size**2 and size**3 / 3 / _DENSE_SPEED <= budget:
             solve: Inverse | None = PivotedFactor.of(matrix.toarray())
@@ -231,7 +237,7 @@ class Preconditioner:
         for k in layout.constants if layout.lead_constant else ():
             span = layout.terms[k].span
             if span.stop - span.start >= FEW_LEVELS:
-                links = self.weighted.total(reduced.laplacian, k, span)
+                links = self.system.links(k).upper
                 if self.stage is Stage.STRONG_LINKS and 2 * links.nnz > rows / 2 + _CHEAP_LINKS:
                     links, self._thinned = strongest(links, self.diagonal[span], _STRONG_SHARE), True
                 budget = _COARSE_WORK * rows + _COARSE_BASE
@@ -244,7 +250,9 @@ class Preconditioner:
             if self._components is None:
                 self.stage = Stage.DIAGONAL
             else:
-                self._parts = [(slice(None), self._components.inverse(self.blocks, self.weighted, self.diagonal))]
+                self._parts = [
+                    (slice(None), self._components.inverse(self.blocks, self.system.weighted, self.diagonal))
+                ]
         elif self.stage is not Stage.DIRECT:
             self._build_multigrid()
         elif not self._factorise(2 * self._earned):

@@ -12,10 +12,11 @@ from .._typing import Array
 from ..settings import Demeaning
 from . import conjugate
 from .blocks import Blocks
-from .conjugate import Goal, Operator, Solved
+from .conjugate import Goal, Solved
 from .dense import invert
 from .per_block import PerBlock
 from .preconditioner import Preconditioner, Stage
+from .system import Operator
 from .working import Moments, SparseMoments, Working
 
 #: The relative error of a sum over a level's rows.
@@ -51,10 +52,6 @@ def _crossed(weighted: WeightedKernels, columns: Working) -> tuple[Array, Array]
     return weighted.crossed(columns.dense)
 
 
-def _schur(weighted: WeightedKernels, coef: Array) -> Array:
-    return weighted.schur(coef)
-
-
 def _diagonals(weighted: WeightedKernels) -> tuple[Array, Array]:
     return weighted.diagonals()
 
@@ -82,7 +79,7 @@ class Projection:
     @property
     def weighted(self) -> PerBlock[WeightedKernels]:
         """The blocks' kernels under the current weights."""
-        return self.preconditioner.weighted
+        return self.preconditioner.system.weighted
 
     def reweigh(self, weighted: PerBlock[WeightedKernels], slightly: bool = False) -> None:
         """Take new weights. If they differ only ``slightly`` from the last, the old diagonal serves."""
@@ -152,7 +149,7 @@ class Projection:
             apply = self.weighted.total(WeightedKernels.schur_matrix).__rmatmul__
         goal, parts = np.maximum(allowed**2, floor), []
         width = _BATCH_COLUMNS if _BATCH_COLUMNS * self.size <= _CACHED_ENTRIES else max(_BATCH_ENTRIES // self.size, 1)
-        for batch in np.split(np.arange(count), range(width, count, width)):
+        for batch in (slice(first, first + width) for first in range(0, count, width)):
             own = Goal(goal[batch], floor[batch], None if peak is None else peak[batch])
             parts.append(self._iterate(apply, rhs[batch], own))
         solved = Solved.stack(parts)
@@ -198,7 +195,7 @@ class Projection:
 
     def apply(self, coef: Array) -> Array:
         """S times each row of ``coef``."""
-        return self.weighted.total(_schur, coef)
+        return self.preconditioner.system(coef)
 
     def _iterate(self, apply: Operator, rhs: Array, goal: Goal) -> Solved:
         solved = conjugate.solve(apply, rhs, self.preconditioner, goal, self.settings.maxiter)

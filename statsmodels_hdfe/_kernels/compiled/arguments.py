@@ -42,9 +42,23 @@ def quads_for(count: int) -> int:
     return -(-count // LANES)
 
 
+def _empty_quads(quads: int, levels: int) -> Array:
+    """Quads that begin at a multiple of their size, so that none lies in two lines of the cache."""
+    room = np.empty((quads * levels + 1) * LANES)
+    first = -(room.ctypes.data // room.itemsize) % LANES
+    return room[first : first - LANES].reshape(quads, levels, LANES)
+
+
+def zero_quads(quads: int, levels: int) -> Array:
+    """Quads of columns by levels by lanes, for sums."""
+    out = _empty_quads(quads, levels)
+    out.fill(0.0)
+    return out
+
+
 def to_quads(columns: Array) -> Array:
-    """Quads of columns by levels by lanes, from columns by levels."""
-    out = np.zeros((quads_for(len(columns)), columns.shape[1], LANES))
+    """Quads of columns by levels by lanes, from columns by levels. Spare lanes are zero."""
+    out = _empty_quads(quads_for(len(columns)), columns.shape[1])
     vectors.interleave(floats(columns), out)
     return out
 

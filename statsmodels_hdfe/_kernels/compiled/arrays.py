@@ -11,7 +11,7 @@ from ..._typing import Array
 from ..elementary import Formula
 from ..loops import bordered, graphs, rowwise, vectors
 from ..plain.arrays import ArrayKernels
-from .arguments import by_rows, floats, from_quads, in_place, to_quads
+from .arguments import by_rows, floats, from_quads, in_place, to_quads, zero_quads
 
 # With more columns than this BLAS forms their inner products faster.
 _NARROW = 64
@@ -78,6 +78,12 @@ class CompiledArrayKernels(ArrayKernels):
         return out
 
     @staticmethod
+    def weighted_squares(rows: Array, weights: Array) -> Array:
+        out = np.empty(len(rows))
+        vectors.weighted_squares(floats(rows), floats(weights), out)
+        return out
+
+    @staticmethod
     def blend(y: Array, a: Array, x: Array, b: Array) -> None:
         vectors.blend(y, floats(a), floats(x), floats(b))
 
@@ -112,15 +118,18 @@ class CompiledArrayKernels(ArrayKernels):
         return sparse.csr_array((data[: pointers[-1]], indices[: pointers[-1]], pointers), (size, size))
 
     @staticmethod
-    def neighbours(links: sparse.coo_array) -> Callable[[Array], Array]:
-        ends = links.row.astype(np.int32, copy=False), links.col.astype(np.int32, copy=False)
+    def neighbours(links: sparse.csr_array) -> Callable[[Array], Array]:
+        entries = by_rows(links)
 
         def times(rows: Array) -> Array:
-            alone = len(rows) == 1
-            given = floats(rows) if alone else to_quads(rows)
-            out = np.zeros(given.shape)
-            for x, image in zip(given, out):
-                (graphs.neighbours if alone else graphs.neighbours_quad)(*ends, links.data, x, image)
-            return out if alone else from_quads(out, len(rows))
+            if len(rows) == 1:
+                out = np.zeros(rows.shape)
+                graphs.neighbours(*entries, floats(rows[0]), out[0])
+                return out
+            given = to_quads(rows)
+            images = zero_quads(*given.shape[:2])
+            for x, image in zip(given, images):
+                graphs.neighbours_quad(*entries, x, image)
+            return from_quads(images, len(rows))
 
         return times

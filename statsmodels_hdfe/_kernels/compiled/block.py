@@ -10,6 +10,7 @@ from ..lazy import lazy
 from ..loops import effects, graphs, lead, rowwise
 from ..plain.block import Kernels
 from ..plain.weighted import WeightedKernels
+from ..vectors import zeros
 from .arguments import NO_MASK, NO_MATRIX, NO_VECTOR, floats
 from .arrays import CompiledArrayKernels
 from .strips import Strips
@@ -46,17 +47,17 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
         return Strips.find(self.starts, self.codes, self.size)
 
     def gather(self, coef: Array) -> Array:
-        out = np.zeros(self.rows)
+        out = zeros(self.rows)
         effects.gather(*self.entries, floats(coef), out)
         return out
 
     def scatter(self, v: Array) -> Array:
-        out = np.zeros(self.size)
+        out = zeros(self.size)
         effects.scatter(*self.entries, floats(v), out)
         return out
 
     def tally(self, v: Array, term: int | None = None) -> Array:
-        out = np.zeros(self.size)
+        out = zeros(self.size)
         effects.scatter(self.codes if term is None else self.codes[term : term + 1], NO_MATRIX, floats(v), out)
         return out
 

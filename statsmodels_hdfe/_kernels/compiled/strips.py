@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +10,8 @@ import numpy as np
 from ..._typing import Array
 from ..loops import effects, strips
 from ..loops.quads import LANES
-from .arguments import NO_MATRIX
+from ..vectors import zeros
+from .arguments import NO_MATRIX, floats
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,13 @@ class Strips:
         return None
 
     def schur(self, weights: Array, inverse: Array) -> Callable[[Array], Array]:
-        """What multiplies a vector by S, under these weights of the rows and the reciprocals of the groups'."""
-        by_lane = np.zeros(LANES * len(self.heads))
+        """What multiplies each row of an array by S, under these weights of the rows and reciprocals of the groups'."""
+        by_lane, scale = zeros(LANES * len(self.heads)), inverse.take(self.order)
         effects.scatter(self.slots[None], NO_MATRIX, weights, by_lane)
-        return functools.partial(self._times, by_lane, inverse.take(self.order))
 
-    def _times(self, by_lane: Array, scale: Array, coef: Array) -> Array:
-        margin = np.zeros(strips.MARGIN)
-        padded = np.concatenate([margin, coef, margin])
-        image = np.zeros(len(padded))
-        strips.schur(self.shapes, self.heads, self.manner, by_lane, scale, padded, image)
-        return image[strips.MARGIN : -strips.MARGIN]
+        def times(coef: Array) -> Array:
+            out = np.empty(coef.shape)
+            strips.schur(self.shapes, self.heads, self.manner, by_lane, scale, floats(coef), out)
+            return out
+
+        return times

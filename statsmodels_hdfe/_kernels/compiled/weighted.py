@@ -13,7 +13,19 @@ from ..lazy import lazy
 from ..loops import effects, lead, products, sweep
 from ..loops.quads import LANES
 from ..plain.weighted import CANCELLED, NEGLIGIBLE, DenseMoments, WeightedKernels
-from .arguments import NO_MATRIX, NO_QUADS, NO_VECTOR, by_rows, floats, from_quads, in_place, quads_for, to_quads
+from ..vectors import zeros
+from .arguments import (
+    NO_MATRIX,
+    NO_QUADS,
+    NO_VECTOR,
+    by_rows,
+    floats,
+    from_quads,
+    in_place,
+    quads_for,
+    to_quads,
+    zero_quads,
+)
 
 if TYPE_CHECKING:
     from .block import CompiledKernels
@@ -115,7 +127,7 @@ class CompiledWeightedKernels(WeightedKernels):
         quads = quads_for(count + 1)
         # The lanes that a sweep fills. A score that is absent saves a quad, if it would have one of its own.
         used = quads if score is not None else quads_for(count)
-        cross, gram = np.zeros((quads, self.kernels.size, LANES)), np.zeros((used * LANES, used, LANES))
+        cross, gram = zero_quads(quads, self.kernels.size), np.zeros((used * LANES, used, LANES))
         mixed, explained = np.zeros((width, used, LANES)), np.zeros((1, used, LANES))
         given = columns, NO_VECTOR if score is None else score, coef, thin
         self._sweep(*given, cross=cross, gram=gram, mixed=mixed, squares=explained)
@@ -129,13 +141,13 @@ class CompiledWeightedKernels(WeightedKernels):
         count = matrix.shape[1]
         if count * (count + self.kernels.size) > self.kernels.rows or matrix.nnz >= 2**31:
             return super().sparse_moments(matrix)  # A dense result would cost more than the rows do.
-        out, squares = np.zeros((count, count + self.kernels.size)), np.zeros(count)
+        out, squares = zeros((count, count + self.kernels.size)), np.zeros(count)
         products.sparse_moments(*self._lead, *self.kernels.entries, *by_rows(matrix), out, squares)
         return sparse.csr_array(out[:, :count]), sparse.csr_array(out[:, count:]), squares
 
     def crossed(self, columns: Array) -> tuple[Array, Array]:
         count, quads = len(columns), quads_for(len(columns))
-        cross, squares = np.zeros((quads, self.kernels.size, LANES)), np.zeros((2, quads, LANES))
+        cross, squares = zero_quads(quads, self.kernels.size), np.zeros((2, quads, LANES))
         self._sweep(columns, cross=cross, squares=squares)
         explained, left = squares.reshape(2, -1)[:, :count]
         return from_quads(cross, count), np.array([left, left + explained])
@@ -152,17 +164,16 @@ class CompiledWeightedKernels(WeightedKernels):
         count = len(coef)
         if count >= _MANY:
             return np.vstack([self._schur_many(coef[first : first + _AT_ONCE]) for first in range(0, count, _AT_ONCE)])
-        # A quad costs as much as four columns in strips, and else as one and a half.
-        singly = count % LANES if self._times_in_strips else count % LANES == 1
-        in_quads = count - singly if self.kernels.is_plain else 0
+        if self._times_in_strips:
+            return self._times_in_strips(coef)
+        # A quad costs as much as one and a half columns.
+        in_quads = count - (count % LANES == 1) if self.kernels.is_plain else 0
         images = [self._schur_quads(coef[:in_quads])] if in_quads else []
         images += [self._schur_one(c)[None] for c in floats(coef[in_quads:])]
         return images[0] if len(images) == 1 else np.vstack(images)
 
     def _schur_one(self, coef: Array) -> Array:
-        if self._times_in_strips:
-            return self._times_in_strips(coef)
-        kernels, image = self.kernels, np.zeros(len(coef))
+        kernels, image = self.kernels, zeros(len(coef))
         if kernels.values is None and len(kernels.codes) <= 2 and len(self.slopes) <= 1:
             effects.schur(*self._lead, kernels.codes, coef, kernels.longest, image)
         else:
@@ -174,20 +185,29 @@ class CompiledWeightedKernels(WeightedKernels):
 
     def _schur_quads(self, coef: Array) -> Array:
         by_level = to_quads(coef)
-        images = np.zeros(by_level.shape)
+        images = zero_quads(*by_level.shape[:2])
         for c, image in zip(by_level, images):
             effects.schur_quad(*self._lead, self.kernels.codes, c, self.kernels.longest, image)
         return from_quads(images, len(coef))
 
     def _schur_many(self, coef: Array) -> Array:
         kernels, by_level = self.kernels, floats(coef.T)
-        image = np.zeros(by_level.shape)
+        image = zeros(by_level.shape)
         effects.schur_many(*self._lead, *kernels.entries, by_level, min(kernels.longest, _BUFFERED_ROWS), image)
         return image.T
 
+    def border(self, term: int, span: slice) -> Array:
+        kernels, levels = self.kernels, span.stop - span.start
+        few = kernels.size - levels
+        out = zero_quads(kernels.size, quads_for(few))
+        if few:
+            given = kernels.starts, self.weights, self.inverse[0], kernels.codes
+            products.border(*given, term, span.start, levels, out)
+        return out.reshape(kernels.size, -1)[:, :few]
+
     def diagonals(self) -> tuple[Array, Array]:
-        explained, mass = np.zeros(self.kernels.size), np.zeros(self.kernels.size)
-        squares = mass if self.kernels.values is None else np.zeros(self.kernels.size)
+        explained, mass = zeros(self.kernels.size), zeros(self.kernels.size)
+        squares = mass if self.kernels.values is None else zeros(self.kernels.size)
         effects.diagonals(*self._lead, *self.kernels.entries, explained, squares, mass)
         diagonal = squares - explained
         return np.where(diagonal > CANCELLED * squares + NEGLIGIBLE * mass, diagonal, 0.0), mass

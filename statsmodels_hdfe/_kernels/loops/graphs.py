@@ -113,23 +113,21 @@ def pair_products(
 
 
 @loop(*SPARSE, VECTOR, OUT, reorder=False)
-def neighbours(a: Array, b: Array, strength: Array, x: Array, out: Array) -> None:
-    # Links of one level are adjacent, and each addition to it waits for the last. So two halves take turns.
-    half = uint64(a.size // 2)
-    for i in range(half):
-        p, q, r, s = uint32(a[i]), uint32(b[i]), uint32(a[half + i]), uint32(b[half + i])
-        out[p] += strength[i] * x[q]
-        out[q] += strength[i] * x[p]
-        out[r] += strength[half + i] * x[s]
-        out[s] += strength[half + i] * x[r]
-    for i in range(2 * (a.size // 2), a.size):
-        out[a[i]] += strength[i] * x[b[i]]
-        out[b[i]] += strength[i] * x[a[i]]
+def neighbours(pointers: Array, indices: Array, strength: Array, x: Array, out: Array) -> None:
+    for p in range(x.size):
+        own, total = x[p], 0.0
+        for i in range(uint64(pointers[p]), uint64(pointers[p + 1])):
+            total += strength[i] * x[uint32(indices[i])]
+            out[uint32(indices[i])] += strength[i] * own
+        out[p] += total
 
 
 @loop(*SPARSE, MATRIX, OUT_MATRIX, reorder=False)
-def neighbours_quad(a: Array, b: Array, strength: Array, x: Array, out: Array) -> None:
-    for i in range(a.size):
-        p, q, link = uint32(a[i]), uint32(b[i]), repeat(strength[i])
-        add_to(out, p, link * load(x, q))
-        add_to(out, q, link * load(x, p))
+def neighbours_quad(pointers: Array, indices: Array, strength: Array, x: Array, out: Array) -> None:
+    for p in range(x.shape[0]):
+        own, total = load(x, p), repeat(0.0)
+        for i in range(uint64(pointers[p]), uint64(pointers[p + 1])):
+            q, link = uint32(indices[i]), repeat(strength[i])
+            total += link * load(x, q)
+            add_to(out, q, link * own)
+        add_to(out, p, total)

@@ -1,12 +1,13 @@
-"""The products of sparse regressors with each other and with the effects."""
+"""The products of sparse regressors, or of a few levels' dummies, with each other and with the effects."""
 
 from __future__ import annotations
 
 import numpy as np
-from numba import uint32, uint64
+from numba import types, uint32, uint64
 
 from ..._typing import Array
-from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, SPARSE, loop
+from .quads import LANES, add_to, load, repeat
+from .signatures import CODES, LEAD, MATRIX, OUT, OUT_MATRIX, OUT_QUADS, SPARSE, STARTS, VECTOR, loop
 
 # Adjacent entries are updated this many times as fast as scattered ones.
 _ADJACENT = 4
@@ -56,3 +57,37 @@ def sparse_moments(
                         row[met[b]] -= coefficient * sums[met[b]]
             for b in range(found):
                 sums[met[b]], seen[met[b]] = 0.0, False
+
+
+@loop(STARTS, VECTOR, VECTOR, CODES, types.int64, types.int64, types.int64, OUT_QUADS, reorder=False)
+def border(starts: Array, w: Array, scale: Array, codes: Array, term: int, first: int, levels: int, out: Array) -> None:
+    """Levels by quads of the *few*, which are all but so many ``levels`` of one term from the ``first`` on.
+
+    ``scale`` is 1 over each group's weight. A group adds its own D'WD, less the outer product of its cells times that.
+    """
+    quads, large = uint64(out.shape[1]), codes[term]
+    few, cells, table = out.shape[0] - levels, np.empty(LANES * quads), out.reshape(out.shape[0], -1)
+    for g in range(starts.size - 1):
+        low, high, moves = uint64(starts[g]), uint64(starts[g + 1]), 0
+        cells[:] = 0.0
+        for i in range(low, high):
+            moves |= large[i] ^ large[low]
+        for k in range(codes.shape[0]):
+            shift = levels * (k > term)
+            for i in range(low, high if k != term else low):
+                cells[uint32(codes[k, i] - shift)] += w[i]
+            # The lead effect takes up the level of a group that stays in one.
+            for other in range(codes.shape[0] if k != term else 0):
+                for i in range(low, high if moves or other != term else low):
+                    table[uint32(codes[other, i]), uint32(codes[k, i] - shift)] += w[i]
+        for j in range(few):
+            row, share = uint64(j + levels * (j >= first)) * quads, repeat(-cells[j] * scale[g])
+            for q in range(quads if cells[j] else 0):
+                add_to(out, row + q, share * load(cells, q))
+        cell = 0.0
+        for i in range(low, high if moves else low):
+            cell += w[i]
+            if i + uint64(1) == high or large[i + uint64(1)] != large[i]:
+                row, share, cell = uint64(large[i]) * quads, repeat(-cell * scale[g]), 0.0
+                for q in range(quads):
+                    add_to(out, row + q, share * load(cells, q))

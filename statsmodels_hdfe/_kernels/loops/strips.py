@@ -13,7 +13,7 @@ from numba import types, uint32, uint64
 
 from ..._typing import Array
 from .quads import LANES, add_from, first_lane, load, load_from, repeat, store, summed
-from .signatures import CODES, NODES, OUT, OUT_CODES, OUT_NODES, STARTS, VECTOR, loop
+from .signatures import CODES, MATRIX, NODES, OUT_CODES, OUT_MATRIX, OUT_NODES, STARTS, VECTOR, loop, step
 
 #: How the second effect goes along a strip, if there is one.
 STAYS, KEEPS_STEP, ABSENT = 0, 1, 2
@@ -34,7 +34,7 @@ def find(
 
     A group's *shape* is twice its strips, plus 1 if the second effect takes part.
     """
-    count, step, latest = 0, manner == KEEPS_STEP, np.full(size // LANES + 1, -1, np.int32)
+    count, in_step, latest = 0, manner == KEEPS_STEP, np.full(size // LANES + 1, -1, np.int32)
     for g in range(starts.size - 1):
         low, high, origin, moves = uint64(starts[g]), uint64(starts[g + 1]), time[starts[g]], 0
         for i in range(low, high):
@@ -44,7 +44,7 @@ def find(
         firsts[g], first, both = count, count, manner != ABSENT and moves != 0
         for i in range(low, high):
             part, lane = uint32(time[i] - origin) >> 2, (time[i] - origin) & 3
-            period, level, strip = time[i] - lane + MARGIN, (other[i] - step * lane + MARGIN) * both, latest[part]
+            period, level, strip = time[i] - lane + MARGIN, (other[i] - in_step * lane + MARGIN) * both, latest[part]
             if strip < first or heads[uint32(strip), 1] != level:
                 if count == len(heads) or count > high / LEAST_ROWS + _PATIENCE:
                     return False
@@ -69,10 +69,12 @@ def arrange(starts: Array, order: Array, firsts: Array, heads: Array, slots: Arr
             count += 1
 
 
-@loop(NODES, CODES, types.int64, VECTOR, VECTOR, VECTOR, OUT, reorder=False)
-def schur(shapes: Array, heads: Array, manner: int, w: Array, scale: Array, coef: Array, out: Array) -> None:
-    """``shapes`` ascend, ``w`` is by lane, and ``scale`` is 1 over each group's weight. The vectors have margins."""
-    u, high = np.empty((shapes[-1] // 2, LANES)), uint64(0)
+@step
+def _add_product(
+    shapes: Array, heads: Array, manner: int, w: Array, scale: Array, coef: Array, u: Array, out: Array
+) -> None:
+    """For one column. The vectors have margins, and ``u`` has room for a group's strips."""
+    high = uint64(0)
     for g in range(shapes.size):
         low, high, mean = high, high + uint64(shapes[g] >> 1), repeat(0.0)
         if not shapes[g] & 1:
@@ -101,3 +103,17 @@ def schur(shapes: Array, heads: Array, manner: int, w: Array, scale: Array, coef
                 value = load(w, s) * (load(u, s - low) - mean)
                 add_from(out, uint32(heads[s, 0]), value)
                 out[uint32(heads[s, 1])] += first_lane(summed(value))
+
+
+@loop(NODES, CODES, types.int64, VECTOR, VECTOR, MATRIX, OUT_MATRIX, reorder=False)
+def schur(shapes: Array, heads: Array, manner: int, w: Array, scale: Array, coef: Array, out: Array) -> None:
+    """``shapes`` ascend, ``w`` is by lane, and ``scale`` is 1 over each group's weight."""
+    size, u = coef.shape[1], np.empty((shapes[-1] // 2, LANES))
+    padded, image = np.zeros(size + 2 * MARGIN), np.empty(size + 2 * MARGIN)
+    for j in range(coef.shape[0]):
+        for i in range(size):
+            padded[i + MARGIN] = coef[j, i]
+        image[:] = 0.0
+        _add_product(shapes, heads, manner, w, scale, padded, u, image)
+        for i in range(size):
+            out[j, i] = image[i + MARGIN]

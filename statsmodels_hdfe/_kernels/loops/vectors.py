@@ -5,7 +5,7 @@ from __future__ import annotations
 from numba import types, uint64
 
 from ..._typing import Array
-from .quads import LANES
+from .quads import LANES, pack, store
 from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
 
 
@@ -66,6 +66,15 @@ def dots(a: Array, b: Array, out: Array) -> None:
         out[j] = total
 
 
+@loop(MATRIX, VECTOR, OUT)
+def weighted_squares(rows: Array, w: Array, out: Array) -> None:
+    for j in range(rows.shape[0]):
+        v, total = rows[j], 0.0
+        for i in range(v.size):
+            total += w[i] * v[i] * v[i]
+        out[j] = total
+
+
 @loop(OUT_MATRIX, VECTOR, MATRIX, VECTOR, reorder=False)
 def blend(y: Array, a: Array, x: Array, b: Array) -> None:
     for j in range(y.shape[0]):
@@ -76,15 +85,19 @@ def blend(y: Array, a: Array, x: Array, b: Array) -> None:
 
 @loop(MATRIX, OUT_QUADS)
 def interleave(columns: Array, quads: Array) -> None:
-    for j in range(columns.shape[0]):
-        column, quad, lane = columns[j], quads[j // LANES], uint64(j % LANES)
-        for i in range(column.size):
-            quad[i, lane] = column[i]
+    for q in range(quads.shape[0]):
+        own, quad = columns[LANES * q :], quads[q]
+        count = own.shape[0]
+        for i in range(own.shape[1]):
+            b, c = own[1, i] if count > 1 else 0.0, own[2, i] if count > 2 else 0.0
+            store(quad, i, pack(own[0, i], b, c, own[3, i] if count > 3 else 0.0))
 
 
 @loop(QUADS, OUT_MATRIX)
 def deinterleave(quads: Array, columns: Array) -> None:
-    for j in range(columns.shape[0]):
-        column, quad, lane = columns[j], quads[j // LANES], uint64(j % LANES)
-        for i in range(column.size):
-            column[i] = quad[i, lane]
+    for start in range(0, columns.shape[1], TILE):
+        low, high = uint64(start), uint64(min(start + TILE, columns.shape[1]))
+        for j in range(uint64(columns.shape[0])):
+            q, lane = j // uint64(LANES), j % uint64(LANES)
+            for i in range(low, high):
+                columns[j, i] = quads[q, i, lane]

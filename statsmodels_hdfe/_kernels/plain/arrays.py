@@ -79,6 +79,11 @@ class ArrayKernels:
         return dot(a, b)
 
     @staticmethod
+    def weighted_squares(rows: Array, weights: Array) -> Array:
+        """The weighted sum of the squares of each row."""
+        return dot(rows * weights, rows)
+
+    @staticmethod
     def blend(y: Array, a: Array, x: Array, b: Array) -> None:
         """Set each row of ``y`` to its ``a`` times itself plus its ``b`` times that row of ``x``."""
         if (a != 1).any():
@@ -133,7 +138,7 @@ class ArrayKernels:
         return links
 
     @staticmethod
-    def neighbours(links: sparse.coo_array) -> Callable[[Array], Array]:
+    def neighbours(links: sparse.csr_array) -> Callable[[Array], Array]:
         """What takes each row x of an array to (links + links') x."""
         matrix = sparse.csr_array(links + links.T)
         return lambda rows: (matrix @ rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
