@@ -45,13 +45,17 @@ def test_passes(kernels, constant, width, terms, form):
     for count in (1, 2, 5, 70):
         same(weighted.schur(coef[:count]), coef[:count] @ S)
     same(weighted.schur_matrix(), S)
+    same(weighted.kernels.counts, np.bincount(codes.ravel(), minlength=size))
+    for term in range(terms if constant and not (width or valued) else 0):
+        span = slice(5 * term, 5 * term + 5)
+        same(weighted.border(term, span), np.delete(S, span, axis=1))
     same(weighted.diagonals()[0], np.diag(S))
     same(weighted.crossed(x)[0], x * w @ M @ D)
     left = np.vstack([x * w, u]) @ M
     moments = left @ D, x @ M.T @ u, left[:3] @ x.T, left @ Z, x**2 @ w
     for actual, expected in zip(weighted.moments(x, u, thin), moments, strict=True):
         same(actual, expected)
-    for count in (0, 1, 4, 9, 14):
+    for count in (0, 1, 2, 4, 9, 14):
         many = rng.standard_normal((count, rows + 7))[:, 3 : rows + 3]  # A stretch of a table.
         same(weighted.kernels.combine(many, coef[:3, :1] * np.arange(count)), coef[:3, :1] * np.arange(count) @ many)
         V = (many - coef[:count] @ D.T) @ M.T
@@ -90,8 +94,10 @@ def test_panels_in_strips(kernels, second, seed):
     assert block.name == "numpy" or block.strips
     D, L = np.eye(size)[codes].sum(axis=0), np.eye(groups)[group]
     S = D.T * w @ D - D.T * w @ L @ np.linalg.pinv(L.T * w @ L) @ (L.T * w @ D)
-    coef = rng.standard_normal((3, size))
+    coef = rng.standard_normal((1 + 2 * seed, size))
     close(block.weighted(w).schur(coef), coef @ S, 1e-9, 1e-9)
+    if second == "stays":
+        close(block.weighted(w).border(0, slice(0, 3)), S[:, 3:], 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -203,3 +209,23 @@ def test_the_logit_formulas_are_exact_in_the_tails(kernels):
         close(evaluate(point, np.full(len(eta), y), eta), [p, loss], 2e-15, 0)
         close(evaluate(derivatives, np.full(len(eta), y), eta), [score, p * q], 2e-15, 0)
     assert np.isnan(evaluate(point, np.ones(9), np.full(9, np.nan))).all()
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.int32, np.int8, np.uint8, np.uint64])
+@pytest.mark.parametrize("step", [1, 3])
+def test_short_codes(kernels, dtype, step):
+    kind, least = _kernels.choose(1), 7 if np.dtype(dtype).kind == "u" else -120
+    every = (least + step * np.random.default_rng(0).integers(0, 80, 9000)).astype(dtype)
+    for values in (every, every[::2], every[:1], np.sort(every)):
+        (low, high), (distinct, ranks) = kind.extremes(values), np.unique(values, return_inverse=True)
+        assert (low, high) == (distinct[0], distinct[-1])
+        codes, found = kind.short_codes(values, low, high - low + 1)
+        assert codes.dtype == np.int32 and codes.tolist() == ranks.tolist() and found.tolist() == distinct.tolist()
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 40])
+def test_products_of_long_rows(kernels, count):
+    rng, kind = np.random.default_rng(0), _kernels.choose(1)
+    a, b, w = rng.standard_normal((count, 1301)), rng.standard_normal((1301, 3)).T, rng.random(1301)
+    close(kind.inner(a, b), a @ b.T, 1e-11, 1e-11)
+    close(kind.weighted_squares(a, w), a**2 @ w, 1e-12)

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._arguments import Name
+from .._kernels import Kernels
 from .._solver.regressors import SparseColumn
 from .._solver.threads import in_threads
 from .._typing import Array
@@ -191,16 +192,18 @@ class Frame:
         """The levels of a term."""
         return self.labels_of([term], review=review)[0]
 
-    def labels_of(self, terms: Sequence[Term], threads: int = 1, review: bool = True) -> list[Labels]:
+    def labels_of(
+        self, terms: Sequence[Term], threads: int = 1, review: bool = True, kind: type[Kernels] = Kernels
+    ) -> list[Labels]:
         """The levels of several terms. A column that they share is coded once."""
         coded = {} if self.coded is None else self.coded
         columns = {name: self.column(name) for term in terms for name in term.parts}
         new = [name for name in columns if (name,) not in coded]
-        coded.update(in_threads(lambda name: ((name,), encode(columns[name], name)), new, threads))
+        coded.update(in_threads(lambda name: ((name,), encode(columns[name], name, kind)), new, threads))
         for name in columns if review else ():
             self.review(name, coded[name,])
         crossed = [term.parts for term in terms if term.parts not in coded]
-        coded.update(in_threads(lambda parts: (parts, cross([coded[name,] for name in parts])), crossed, threads))
+        coded.update(in_threads(lambda parts: (parts, cross([coded[name,] for name in parts], kind)), crossed, threads))
         return [coded[term.parts] for term in terms]
 
     def align(self, value: Any, name: Any, rows: Array | None = None) -> pd.Series:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._kernels import Kernels
 from .._typing import Array
 from ..exceptions import DataError
 
@@ -30,18 +31,12 @@ class Labels:
         return Labels(self.codes[rows], self.levels)
 
 
-def _compress(values: Array) -> tuple[Array, Array]:
+def _compress(values: Array, kind: type[Kernels]) -> tuple[Array, Array]:
     """Codes and distinct values of integers. A table beats hashing when their range is short."""
     if len(values):
-        low, high = int(values.min()), int(values.max())
+        low, high = kind.extremes(values)
         if high - low < 4 * len(values) and high < 2**62:
-            shifted, seen = values.astype(np.int64, copy=False), np.zeros(high - low + 1, bool)
-            shifted = shifted - low if low else shifted
-            seen[shifted[:: max(len(values) // (16 * len(seen)), 1)]] = True
-            if not seen.all():  # A sample often has every value of a short range.
-                seen[shifted] = True
-            codes = shifted.astype(np.int32) if seen.all() else (np.cumsum(seen, dtype=np.int32) - 1).take(shifted)
-            return codes, np.flatnonzero(seen) + low
+            return kind.short_codes(values, low, high - low + 1)
     codes, levels = pd.factorize(values)
     return codes.astype(np.int32), levels
 
@@ -54,14 +49,14 @@ def _plain(levels: Any) -> pd.Index:
     return levels
 
 
-def encode(values: pd.Series, name: Any = None) -> Labels:
+def encode(values: pd.Series, name: Any = None, kind: type[Kernels] = Kernels) -> Labels:
     """The labels of one column."""
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels = values.cat.codes.to_numpy(np.int32, copy=True), values.cat.categories
     elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
-        codes, levels = _compress(values.to_numpy())
+        codes, levels = _compress(values.to_numpy(), kind)
     else:
         try:
             codes, levels = pd.factorize(values)
@@ -70,7 +65,7 @@ def encode(values: pd.Series, name: Any = None) -> Labels:
     return Labels(codes.astype(np.int32, copy=False), _plain(levels).rename(name))
 
 
-def cross(parts: Sequence[Labels]) -> Labels:
+def cross(parts: Sequence[Labels], kind: type[Kernels] = Kernels) -> Labels:
     """One label for each combination that occurs."""
     if len(parts) == 1:
         return parts[0]
@@ -81,7 +76,7 @@ def cross(parts: Sequence[Labels]) -> Labels:
         size = max(len(part.levels), 1)
         combined = codes * np.int64(size)
         combined += part.codes[present]
-        codes, pairs = _compress(combined)
+        codes, pairs = _compress(combined, kind)
         members = [*(member[pairs // size] for member in members), pairs % size]
     if gaps:
         codes, found = np.full(len(parts[0].codes), -1, np.int32), codes

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _kernels
 from .._arguments import Name
 from .._solver.regressors import Column, SparseColumn, as_dense
 from .._solver.threads import default_threads, in_threads
@@ -69,7 +70,8 @@ class Variables:
         columns = [] if absorb is None else split_columns(absorb)
         text = [column for column in columns if isinstance(column, str)]
         terms = self.frame.terms(text, terms or ())
-        for term, labels in zip(terms, self.frame.labels_of(terms, self.threads)):
+        kind = _kernels.choose(len(self.frame))
+        for term, labels in zip(terms, self.frame.labels_of(terms, self.threads, kind=kind)):
             self.absorb(term, labels)
         for column in (column for column in columns if not isinstance(column, str)):
             name = getattr(to_pandas(column), "name", None)

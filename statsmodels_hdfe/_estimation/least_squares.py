@@ -13,18 +13,18 @@ import numpy as np
 from statsmodels.genmod.families import Gaussian
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import combined, dot, inner, largest, reciprocal
+from .._kernels.vectors import combined, dot, largest
 from .._solver.blocks import Block, Blocks
 from .._solver.columns import Columns
 from .._solver.conjugate import Solved
-from .._solver.dense import invert, is_definite
+from .._solver.dense import invert, keeps
 from .._solver.loadings import Combination, Loadings, values_of
 from .._solver.newton import Iteration
 from .._solver.per_block import PerBlock
 from .._solver.point import Point
 from .._solver.projection import Projection
 from .._solver.regressors import Regressors
-from .._solver.solution import Design, Information, Solution, first_tolerance
+from .._solver.solution import MARGIN, Design, Information, Solution, first_tolerance
 from .._solver.source import Source, side_by_side
 from .._solver.working import Moments, Working
 from .._typing import Array
@@ -39,8 +39,6 @@ _CLEARLY_INDEPENDENT = 1e-5
 # The scale of a dense column's squares is what the lead effect leaves, but at least this share of all. So a column that
 # passes is well above the rounding error of single precision.
 _LEAST_SCALE = 1e-6
-# Sparse columns are solved so many times further than dense ones, since some are always light.
-_SPARSE_MARGIN = 10
 # A level's mean residual may exceed the tolerance by this factor: the largest of many falls more slowly than the norm.
 _PEAK = 10
 # Among more regressors than this some are usually collinear, and a solve for all at once would be made in vain.
@@ -74,7 +72,7 @@ class Regressions:
 
 def on_blocks(blocks: Blocks, columns: Sequence[Array]) -> PerBlock[Array]:
     """Columns of the source's rows, as columns by rows of each block."""
-    return blocks.map(lambda block: np.array([column[block.index()] for column in columns]))
+    return blocks.map(lambda block: np.array([column[block.index] for column in columns]))
 
 
 def less_offset(source: Source) -> Array:
@@ -131,7 +129,7 @@ def one_by_one(design: Design, outcomes: Sequence[Array], settings: Demeaning) -
 
 def _load(block: Block, outcomes: Sequence[Array]) -> Working:
     """The regressors, with the outcomes as the last of the dense ones. Rows that came sorted need no copy."""
-    x, at, table = block.source.x, block.index(), side_by_side([*block.source.x.dense, *outcomes])
+    x, at, table = block.source.x, block.index, side_by_side([*block.source.x.dense, *outcomes])
     if table is not None and isinstance(at, slice):
         return Working(table[:, at], x.sparse[at] if x.is_sparse.any() else None)
     every = Regressors(np.append(x.is_sparse, [False] * len(outcomes)), [*x.dense, *outcomes], x.sparse)
@@ -164,19 +162,19 @@ class _Demeaned:
     def of(cls, projection: Projection, columns: PerBlock[Working]) -> _Demeaned:
         """By one pass for the moments, and one solve for all."""
         moments = Moments.of(projection.weighted, columns)
-        thin, dense = moments.sparse_cross, len(moments.dense_cross)
-        cross = moments.dense_cross if thin is None else np.vstack([moments.dense_cross, thin.toarray()])
+        thin, dense = moments.thin, len(moments.dense_cross)
+        cross = moments.dense_cross if thin is None else np.vstack([moments.dense_cross, thin.cross.toarray()])
         allowed = first_tolerance(projection) * np.sqrt(moments.centered)
-        allowed[dense:] /= _SPARSE_MARGIN
+        allowed[dense:] /= MARGIN
         solved = projection.solve(cross, allowed, np.sqrt(moments.squares))
-        products = moments.gram_after_effects(solved.coef, solved.residual)
+        products = moments.gram_after_effects(solved.coef, solved.residual, projection.blocks.kind)
         return cls(solved, products, moments.centered, moments.squares, dense)
 
     def are_independent(self, chosen: Array) -> bool:
         """Whether these columns clearly add something to the effects and to each other."""
         scale = np.where(chosen < self.dense, self.centered[chosen], self.squares[chosen])
-        scale = reciprocal(np.sqrt(np.maximum(scale, _LEAST_SCALE * self.squares[chosen])))
-        return is_definite(self.products[np.ix_(chosen, chosen)] * scale * scale[:, None], _CLEARLY_INDEPENDENT)
+        scale = np.maximum(scale, _LEAST_SCALE * self.squares[chosen])
+        return keeps(self.products[np.ix_(chosen, chosen)], scale, _CLEARLY_INDEPENDENT)
 
     def regress(self, projection: Projection, x: Array, y: Array, bread: Array) -> Combination | None:
         """The residuals of the columns at ``y`` on those at ``x``; None if their solve does not converge.
@@ -191,7 +189,7 @@ class _Demeaned:
         peak = _PEAK * allowed / np.sqrt(projection.preconditioner.mass.sum() or 1.0)
         rhs = combined(slopes, solved.residual)
         more = projection.solve(rhs, allowed, np.abs(slopes) @ np.sqrt(self.squares), peak)
-        slopes[:, x] += inner(more.coef, solved.residual)[:, x] @ bread
+        slopes[:, x] += projection.blocks.kind.inner(more.coef, solved.residual)[:, x] @ bread
         coef = combined(slopes, solved.coef) + more.coef
         return None if more.capped else Combination(coef, self.dense, slopes)
 
@@ -229,7 +227,10 @@ def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) 
     found = Regressions(-np.asarray(left.slopes)[:, x] @ columns.transform, left.coef, given, residuals.map(values_of))
     information = Information(Combination(solved.coef, dense), columns.transform, matrix, bread, np.zeros(len(x)))
     design = Design(blocks, columns, projection.preconditioner.stage)
-    point, score = blocks.map(lambda block: Point(block.y, block.y)), blocks.map(lambda block: np.zeros(len(block.y)))
+    point, score = (
+        blocks.map(lambda block: Point(block.y, block.y)),
+        blocks.map(lambda block: np.broadcast_to(0.0, block.count)),
+    )
     return Solution(design, _LOSS, point, score, projection, solved, information), found
 
 

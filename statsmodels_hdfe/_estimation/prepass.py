@@ -14,7 +14,7 @@ from .._data.variables import Variables
 from .._sample.dof import count_absorbed
 from .._sample.prepare import Screening, Selection, screen, select
 from .._sample.workspace import Dropped, Tolerance, Workspace
-from .._solver.blocks import Block, Blocks
+from .._solver.blocks import Block, Blocks, as_index
 from .._solver.losses import Loss
 from .._solver.per_block import PerBlock
 from .._solver.solution import Design
@@ -40,7 +40,7 @@ def _choose_rows(
     )
     screening, work = screen(blocks, len(spec.names), *rules)
     total, nobs = blocks.count, work.blocks.count
-    wnobs = work.blocks.total(lambda block: len(block.rows) if block.source.freq is None else block.freq().sum())
+    wnobs = work.blocks.total(lambda block: block.count if block.source.freq is None else block.freq().sum())
     if not nobs:
         levels = count_absorbed(blocks).levels
         alone = [term.name for term, size in zip(spec.terms, levels) if size == total > 1]
@@ -85,12 +85,13 @@ def prepare_in_memory(
         sample, design = _choose_columns(sample, work, initial, FitControl())
     else:
         design = linear.solution.design
+    lost = status[status != USED]
     extras = {name: values[status == USED] for name, values in variables.extras.items()}
     sample = replace(
         sample,
         stored=Rows(variables.frame, status, used, source.take(np.flatnonzero(~keep)), extras),
         constant=next((j for j in sample.selection.kept if not used.x.is_sparse[j] and is_constant(used.x[j])), None),
-        dropped={why: n for k, why in enumerate(REASONS) if k != USED and (n := int(np.count_nonzero(status == k)))},
+        dropped={why: n for k, why in enumerate(REASONS) if (n := int(np.count_nonzero(lost == k)))},
     )
     return sample, replace(design, blocks=blocks), linear
 
@@ -109,7 +110,7 @@ def screen_only(
 
 def mark_dropped(status: Array, gone: PerBlock[Dropped]) -> Array:
     """Record in ``status`` the rows that the blocks have lost. Returns which of their source's rows remain."""
-    complete = status == USED
+    complete = status == USED if status.any() else slice(None)
     outcome = status[complete]
     for dropped in gone.items:
         outcome[dropped.rows] = np.where(dropped.separated, SEPARATED, SINGLETON)
@@ -119,10 +120,9 @@ def mark_dropped(status: Array, gone: PerBlock[Dropped]) -> Array:
 
 def _renumbered(block: Block, source: Source, places: Array) -> Block:
     """The block on the rows used. ``places`` counts them up to each row, and is empty if none was dropped."""
-    rows = np.subtract(places.take(block.rows), 1, dtype=np.intp) if len(places) else block.rows
-    block = replace(block, source=source, rows=rows)
+    index = as_index(np.subtract(places[block.index], 1, dtype=np.intp)) if len(places) else block.index
     # Consecutive rows have been reading the caller's own outcome.
-    return replace(block, y=source.y[at]) if isinstance(at := block.index(), slice) else block
+    return replace(block, source=source, index=index, y=source.y[index] if isinstance(index, slice) else block.y)
 
 
 def reselect(sample: Sample, control: FitControl, threads: int | None) -> tuple[Sample, Design]:

@@ -42,12 +42,12 @@ def _of_fitted(first: Solution, first_slopes: Array) -> Information:
 
 
 def _point(block: Block, fit: Fit) -> Point:
-    eta = fit.eta[block.index()]
+    eta = fit.eta[block.index]
     return Point(eta, eta)
 
 
 def _score(block: Block, fit: Fit) -> Array:
-    rows = block.index()
+    rows = block.index
     return block.times_prior(fit.sample.rows.source.y[rows] - fit.eta[rows])
 
 

@@ -25,7 +25,7 @@ _NULL_MAXITER, _NULL_TOL = 200, 1e-9
 
 def weights_of(block: Block) -> Array:
     """The weights of averages: the frequency and variance weights, but not an expectile's."""
-    return np.ones(len(block.rows)) if block.source.weights is None else block.source.weights[block.rows]
+    return np.ones(block.count) if block.source.weights is None else block.source.weights[block.rows]
 
 
 def _positive(mean: Array, family: families.Family) -> Array:

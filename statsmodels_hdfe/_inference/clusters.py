@@ -98,9 +98,9 @@ def combinations_of(ways: Sequence[Way]) -> float:
 
 
 def _codes(block: Block, ways: Sequence[Way]) -> Array:
-    codes = np.zeros(len(block.rows), np.int64)
+    codes = np.zeros(block.count, np.int64)
     for way in ways:
-        codes = codes * way.size + way.source_codes(block)[block.index()]
+        codes = codes * way.size + way.source_codes(block)[block.index]
     return codes
 
 
@@ -156,32 +156,46 @@ def cluster_meats(
 
 def count_unlabelled(blocks: Blocks, way: Way) -> int:
     """The rows that have no cluster."""
-    return blocks.total(lambda block: int((way.source_codes(block)[block.rows] < 0).sum()))
+    return blocks.total(lambda block: int((way.source_codes(block)[block.index] < 0).sum()))
 
 
-def _cluster_range(block: Block, way: Way, terms: Sequence[int]) -> tuple[bool, Array, Array]:
-    """Whether each lead level has one cluster, and the least and greatest cluster of every level of these terms."""
-    kernels, leads, source = block.kernels, way.leads(block.layout), way.source_codes(block)
-    low, high = np.full(kernels.size, _MOST_CODES), np.full(kernels.size, -1)
-    for codes in (kernels.codes[k] for k in terms):
-        for rows in (slice(_GLANCE), slice(None)):
-            # Blocks may number the lead's levels apart.
-            clusters = source[block.rows[rows]].astype(np.int64) + (leads * block.key << 32)
-            np.minimum.at(low, codes[rows], clusters)
-            np.maximum.at(high, codes[rows], clusters)
-            if (low[codes[rows]] < high[codes[rows]]).any():
-                break
-    if leads:
-        return True, low, high
-    clusters = source[block.index()]
-    return bool((kernels.spread(clusters[kernels.starts[:-1]]) == clusters).all()), low, high
+def _cluster_range(block: Block, way: Way, term: int) -> tuple[Array, Array]:
+    """The least and the greatest cluster of each of a term's levels."""
+    span, codes = block.layout.terms[term].span, block.kernels.codes[term]
+    # Blocks may number the lead's levels apart.
+    clusters = way.source_codes(block)[block.index].astype(np.int64)
+    clusters += way.leads(block.layout) * block.key << 32
+    low, high = np.full(span.stop - span.start, _MOST_CODES), np.full(span.stop - span.start, -1)
+    np.minimum.at(low, codes - span.start, clusters)
+    np.maximum.at(high, codes - span.start, clusters)
+    return low, high
+
+
+def _plainly_crossed(block: Block, way: Way, term: int) -> bool:
+    """Whether a glance finds one of the term's levels in two clusters."""
+    codes = block.kernels.codes[term, :_GLANCE]
+    order = np.argsort(codes)
+    clusters = way.source_codes(block)[block.positions(order)]
+    return bool(((np.diff(codes[order]) == 0) & (clusters[1:] != clusters[:-1])).any())
+
+
+def _lead_is_nested(block: Block, way: Way) -> bool:
+    kernels, clusters = block.kernels, way.source_codes(block)[block.index]
+    return bool((kernels.spread(clusters[kernels.starts[:-1]]) == clusters).all())
+
+
+def _is_nested(blocks: Blocks, way: Way, term: int) -> bool:
+    if any(blocks.ask(_plainly_crossed, way, term)):
+        return False
+    lows, highs = zip(*blocks.ask(_cluster_range, way, term))
+    return bool((np.min(lows, axis=0) >= np.max(highs, axis=0)).all())
 
 
 def nested(blocks: Blocks, way: Way, clusters: int) -> set[int]:
     """The effects whose every level lies within one of so many clusters. One with fewer levels than that cannot."""
     layout = blocks.layout
-    large = {k: term for k, term in enumerate(layout.terms) if term.span.stop - term.span.start >= clusters}
-    within, lows, highs = zip(*blocks.ask(_cluster_range, way, [k for k in large if large[k].effect != way.effect]))
-    single = np.min(lows, axis=0) >= np.max(highs, axis=0)
-    found = {term.effect for term in large.values() if single[term.span].all()}
-    return found | ({layout.lead} if all(within) and layout.lead is not None else set())
+    large = [(k, term.effect) for k, term in enumerate(layout.terms) if term.span.stop - term.span.start >= clusters]
+    found = {effect for k, effect in large if effect == way.effect or _is_nested(blocks, way, k)}
+    if layout.lead is not None and (way.leads(layout) or all(blocks.ask(_lead_is_nested, way))):
+        found.add(layout.lead)
+    return found

@@ -50,8 +50,8 @@ def _without(blocks: Blocks, clusters: Clusters, gone: Array) -> Blocks:
     """The blocks without the clusters at these positions."""
     stays = np.ones(len(clusters), bool)
     stays[gone] = False
-    rest = blocks.map(lambda block: block.take(stays[clusters.codes[block.index()]]))
-    return blocks.replaced(rest, rest.total(lambda block: len(block.rows)))
+    rest = blocks.map(lambda block: block.take(stays[clusters.codes[block.index]]))
+    return blocks.replaced(rest, rest.total(lambda block: block.count))
 
 
 def _is_lost(kept: Sequence[int], selection: Selection) -> Array:

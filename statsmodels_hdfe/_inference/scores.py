@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.blocks import Block, Blocks
+from .._solver.blocks import Block, Blocks, take_rows
 from .._solver.loadings import BlockColumns, StoredColumns, gram_of, values_of
 from .._solver.per_block import PerBlock
 from .._solver.regressors import Regressors
@@ -44,12 +44,12 @@ def _outer(block: Block, scores: BlockColumns) -> Array:
 
 
 def _sums(block: Block, scores: BlockColumns, codes: Array, size: int) -> tuple[Array, Array]:
-    return block_sums(block, scores, codes[block.index()], size)
+    return block_sums(block, scores, codes[block.index], size)
 
 
 def stored(blocks: Blocks, values: Array) -> PerBlock[BlockColumns]:
     """Columns that are given for all the source's rows, as columns by rows."""
-    return blocks.map(lambda block: StoredColumns(block.kernels, values.take(block.rows, axis=1)))
+    return blocks.map(lambda block: StoredColumns(block.kernels, take_rows(values, block.index)))
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Scores:
     def _require_room(self, cells: float) -> None:
         if self.width <= _LEAST_WIDTH:
             return
-        sums = self.blocks.total(lambda block: min(cells, len(block.rows)))
+        sums = self.blocks.total(lambda block: min(cells, block.count))
         width = max(int(_MOST_SUMS / sums), _LEAST_WIDTH)
         if self.width > width:
             raise TooManySums(width)

@@ -10,8 +10,8 @@ from .._typing import Array
 TINY = 1e-300
 # A triangle of less than twice this size is inverted at once.
 _SMALL = 12
-# Up to so many inner products take less time than BLAS's threads would take from ours.
-_FEW_PRODUCTS = 100
+#: Up to so many inner products take less time than BLAS's threads would take from ours.
+FEW_PRODUCTS = 100
 
 
 def zeros(shape: int | tuple[int, ...]) -> Array:
@@ -30,14 +30,15 @@ def dot(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
-def inner(a: Array, b: Array) -> Array:
-    """The inner product of each row of ``a`` with each row of ``b``. BLAS forms them only if they are many."""
-    return np.einsum("in,jn->ij", a, b) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
-
-
 def combined(weights: Array, rows: Array) -> Array:
     """The matrix product of ``weights`` and some long rows. BLAS forms it only if they are many."""
-    return np.einsum("ij,jn->in", weights, rows) if weights.size <= _FEW_PRODUCTS else weights @ rows
+    return np.einsum("ij,jn->in", weights, rows) if weights.size <= FEW_PRODUCTS else weights @ rows
+
+
+def poisson_sums(y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
+    """The weighted sums of μ and of yη, whose difference is the Poisson loss."""
+    means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
+    return float(means), float(product)
 
 
 def moved(values: Array, change: Array | None, length: float) -> Array:

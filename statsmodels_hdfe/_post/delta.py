@@ -119,7 +119,7 @@ class Target:
 
 def points_of(block: Block, eta: Array) -> Points:
     """The block's own rows."""
-    return Points.on_rows(eta, lambda: block.source.x.take(block.index()), block.rows)
+    return Points.on_rows(eta, lambda: block.source.x.take(block.index), block.rows)
 
 
 def _each_row(block: Block, eta: Array, target: Target) -> Array:

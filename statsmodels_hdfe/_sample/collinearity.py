@@ -149,6 +149,7 @@ class _Products:
             np.zeros(0),
             projection.solve(np.zeros((0, projection.size)), np.zeros(0), np.zeros(0)),
         )
+        self.kind = projection.blocks.kind
         self.moments = SparseMoments.of(self.weighted, columns.values) if self.thin.size else None
         if self.moments is not None:
             self.norms, self.solved = (
@@ -167,7 +168,7 @@ class _Products:
         moments = Moments.of(
             self.weighted, self.columns.values, thin=self.moments if len(rows) == len(self.thin) else None
         )
-        return moments.gram_after_effects(self.solved.coef[rows], self.solved.residual[rows])
+        return moments.gram_after_effects(self.solved.coef[rows], self.solved.residual[rows], self.kind)
 
     def resolution(self) -> Array:
         """The norm below which they say nothing about each sparse column; zero for the dense ones."""
@@ -180,7 +181,7 @@ def _clearly_independent(products: _Products, projection: Projection, scale: Arr
     columns, dense = products.columns, products.columns.dense
     moments = Moments.of(projection.weighted, columns.values, thin=products.moments)
     solved = Solved.stack([projection.known_effects(moments, tol), products.solved])
-    matrix = moments.gram_after_effects(solved.coef, solved.residual)
+    matrix = moments.gram_after_effects(solved.coef, solved.residual, products.kind)
     scaled = matrix / scale / scale[:, None]
     clear = is_definite(scaled, least + np.sum((products.resolution() / scale) ** 2))
     little_explained = (np.diag(matrix) >= _REDUCED * moments.centered)[:dense].all()

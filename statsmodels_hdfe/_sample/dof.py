@@ -47,19 +47,19 @@ class Absorbed:
         return sum(self.parameters) - sum(self.redundant)
 
 
-def _pair_rank(first: Effect, second: Effect) -> int:
+def _pair_rank(first: Effect, second: Effect, kind: type[Kernels]) -> int:
     size = first.size + second.size
-    return size - len(np.unique(Kernels.link(first.codes, first.size + second.codes, size)))
+    return int(np.count_nonzero(kind.link(first.codes, first.size + second.codes, size) != np.arange(size)))
 
 
-def _joint_rank(partitions: Sequence[Effect]) -> int:
+def _joint_rank(partitions: Sequence[Effect], kind: type[Kernels]) -> int:
     """The rank of the dummies of several partitions of the same items, or a lower bound if they have too many parts."""
     largest = max((partition.size for partition in partitions), default=0)
     partitions = [partition for partition in partitions if partition.size > 1]
     if len(partitions) < 2:
         return largest
     if len(partitions) == 2 or sum(partition.size for partition in partitions) - largest > _EXACT_LEVELS:
-        return max(itertools.starmap(_pair_rank, itertools.combinations(partitions, 2)))
+        return max(_pair_rank(*pair, kind) for pair in itertools.combinations(partitions, 2))
     items = len(partitions[0].codes)
     blocks = Blocks.split(Source(np.zeros(items), Regressors.of([], items), partitions))
     return largest + reduced.rank(blocks.map(Block.unweighted), blocks.layout.size)
@@ -88,9 +88,9 @@ def count_absorbed(blocks: Blocks) -> Absorbed:
         partitions = []
         for earlier in layout.intercepts[:place]:
             labels = pair_components(blocks, active, (earlier, later))[later][present[later]]
-            found = np.bincount(labels) > 0
-            partitions.append(Effect((np.cumsum(found, dtype=np.int32) - 1)[labels], int(found.sum())))
-        redundant[later] = _joint_rank(partitions)
+            codes, components = blocks.kind.short_codes(labels, 0, layout.size)
+            partitions.append(Effect(codes, len(components)))
+        redundant[later] = _joint_rank(partitions, blocks.kind)
     parameters = list(levels)
     for index, effect in enumerate(blocks.items[0].source.effects if layout.sloped else ()):
         if effect.basis is not None:

@@ -36,7 +36,9 @@ class _Census(NamedTuple):
 
 
 def _census(block: Block, side: Array) -> Array:
-    return np.array([(side < 0).sum(), (side > 0).sum(), len(block.levels), block.source.x.is_sparse.sum()])
+    return np.array(
+        [np.count_nonzero(side < 0), np.count_nonzero(side > 0), len(block.levels), block.source.x.is_sparse.sum()]
+    )
 
 
 def _search_all(work: Workspace) -> Verdict:

@@ -52,7 +52,7 @@ def components(
 
 
 def _lead_labels(block: Block, term: int, labels: Array) -> Array:
-    return labels[block.kernels.codes[term][block.kernels.starts[:-1]]]
+    return labels.take(block.kernels.codes[term].take(block.kernels.starts[:-1]))
 
 
 def pair_components(blocks: Blocks, active: Array, pair: tuple[int, int]) -> dict[int, Array]:

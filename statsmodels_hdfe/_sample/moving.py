@@ -45,7 +45,7 @@ class Moving:
 
 
 def _mask(block: Block, rows: Array, gone: Array, starts: dict[int, int]) -> Array:
-    mask = np.zeros(len(block.rows), bool)
+    mask = np.zeros(block.count, bool)
     mask[rows] = gone[starts[block.key] :][: len(rows)]
     return mask
 

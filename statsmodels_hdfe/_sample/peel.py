@@ -30,7 +30,8 @@ class _Rule:
     def applies(self, tallies: Array) -> Array:
         """To which levels, given their tallies: the rows, a repeated one counting twice, and the sum of their sides."""
         size, sides = tallies
-        return (size > 0) & (self.boundaries & (np.abs(sides) == size) | self.singletons & (size == 1))
+        goes = size == 1 if self.singletons else np.zeros(len(size), bool)
+        return goes | (size > 0) & (np.abs(sides) == size) if self.boundaries and sides.any() else goes
 
 
 class _Peeler:
@@ -49,7 +50,7 @@ class _Peeler:
         self.size = None if block.source.freq is None else 1.0 + (block.freq() > 1)
         self.codes = [block.kernels.codes[k] for k in block.layout.constants]
         self.sloped = [term.span for k, term in enumerate(block.layout.terms) if k not in block.layout.constants]
-        self.alive = np.ones(len(block.rows), bool)
+        self.alive = np.ones(block.count, bool)
         self.groups: Array | None = None
         # For each term, its rows in the order of their levels, and where each level begins.
         self.index: list[tuple[Array, Array]] = []
@@ -67,7 +68,7 @@ class _Peeler:
         sides = None if not side.any() else side.astype(float) if size is None else size * side
         if kernels.constant:
             sizes = kernels.lengths if size is None else kernels.group_sum(size)
-            groups = np.array([sizes, 0.0 * sizes if sides is None else kernels.group_sum(sides)])
+            groups = np.array([sizes, np.zeros(len(sizes)) if sides is None else kernels.group_sum(sides)])
         counts = kernels.counts if size is None else kernels.tally(size)
         tallies = np.array([counts, 0 * counts if sides is None else kernels.tally(sides)])
         for span in self.sloped:

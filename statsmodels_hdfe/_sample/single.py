@@ -54,14 +54,14 @@ def cut_within_lead(work: Workspace) -> Freedom | None:
 
 def _signs(block: Block, side: Array, stride: int) -> Array:
     """For each sparse regressor, its entries that take a row inward, that lie on an interior row, and outward."""
-    matrix = block.source.x.sparse[block.index() if stride == 1 else block.rows[::stride]]
+    matrix = block.source.x.sparse[block.index if stride == 1 else block.rows[::stride]]
     signs = np.sign(matrix.data).astype(int) * np.repeat(side[::stride], np.diff(matrix.indptr))
     places = (signs + 1) * matrix.shape[1] + matrix.indices
     return np.bincount(places[matrix.data != 0], minlength=3 * matrix.shape[1]).reshape(3, -1)
 
 
 def _touched(block: Block, columns: Array) -> Array:
-    return abs(block.source.x.sparse[block.index()]) @ columns.astype(float) > 0
+    return abs(block.source.x.sparse[block.index]) @ columns.astype(float) > 0
 
 
 def cut_sparse_columns(work: Workspace) -> int:

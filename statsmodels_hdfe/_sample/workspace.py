@@ -59,7 +59,7 @@ class Dropped:
     def extended(self, block: Block, side: Array, keep: Array) -> Dropped:
         """These and the rows outside ``keep``. Those on a boundary are separated, and the others singletons."""
         rows = np.flatnonzero(~keep)
-        return Dropped(np.r_[self.rows, block.rows[rows]], np.r_[self.separated, side[rows] != 0])
+        return Dropped(np.r_[self.rows, block.positions(rows)], np.r_[self.separated, side[rows] != 0])
 
 
 def _sums(x: Working) -> Array:
@@ -74,7 +74,7 @@ def _sums(x: Working) -> Array:
 def _moments(block: Block, x: Working, dropped: Dropped, indices: Array) -> tuple[int, Array]:
     gone = block.source.x.select(indices).take(dropped.rows)
     rest = Working(np.reshape(gone.dense, (len(gone.dense), gone.rows)), None if x.sparse is None else gone.sparse)
-    return len(block.rows) + gone.rows, _sums(x) + _sums(rest)
+    return block.count + gone.rows, _sums(x) + _sums(rest)
 
 
 def _precision(block: Block, indices: Array) -> Array:
@@ -121,7 +121,7 @@ class Workspace:
     @classmethod
     def of_columns(cls, blocks: Blocks, indices: Sequence[int], tolerance: Tolerance) -> Workspace:
         """A workspace in which only the regressors are in question."""
-        return cls(blocks, blocks.map(lambda block: np.zeros(len(block.rows), np.int8)), indices, tolerance)
+        return cls(blocks, blocks.map(lambda block: np.zeros(block.count, np.int8)), indices, tolerance)
 
     @property
     def stage(self) -> Stage:

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from .._kernels import WeightedKernels
-from .._kernels.vectors import TINY, dot, reciprocal
+from .._kernels.vectors import TINY, reciprocal
 from .._typing import Array
 from ..settings import Demeaning
 from .blocks import Blocks
@@ -250,8 +250,8 @@ class Alternating(Projection):
             weighted.map(_score_left, score, outcome.coef[0]),
         )
         moments = Moments.of(weighted, remainders, left)
-        scores = moments.slope_scores - np.r_[np.zeros(dense), dot(solved.coef[dense:], moments.effect_scores)]
-        beta = invert(moments.gram_after_effects(solved.coef[dense:], solved.residual[dense:])) @ scores
+        gram = moments.gram_after_effects(solved.coef[dense:], solved.residual[dense:], self.blocks.kind)
+        beta = invert(gram) @ moments.scores_after_effects(solved.coef[dense:])
         return [Fit(beta, outcome.coef[0] - beta @ solved.coef)]
 
 

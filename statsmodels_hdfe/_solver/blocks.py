@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -56,8 +57,8 @@ class Block:
         What the rows are taken from, and where the effects' coefficients lie.
     key : int
         A number that no other block of the data has.
-    rows : ndarray
-        The position of each row in the source.
+    index : ndarray or slice
+        What takes the block's rows from an array over the source's. It is a slice if they are consecutive.
     levels : ndarray
         The lead effect's code for each group of rows.
     y, prior : ndarray
@@ -70,31 +71,49 @@ class Block:
     origin: Origin
     layout: Layout
     key: int
-    rows: Array
+    index: Array | slice
     levels: Array
     y: Array
     prior: Array | None
     kernels: Kernels
 
     @classmethod
-    def of(cls, source: Source, origin: Origin, layout: Layout, key: int, rows: Array, kind: type[Kernels]) -> Block:
+    def of(
+        cls, source: Source, origin: Origin, layout: Layout, key: int, at: Array | slice, kind: type[Kernels]
+    ) -> Block:
         """The block of these rows, which must be sorted by the lead effect."""
-        at = _as_slice(rows)
-        codes = np.empty((len(layout.terms), len(rows)), dtype=np.int32)
+        rows = at.stop - at.start if isinstance(at, slice) else len(at)
+        codes = np.empty((len(layout.terms), rows), dtype=np.int32)
         for k, term in enumerate(layout.terms):
             np.add(source.effects[term.effect].codes[at], term.span.start, out=codes[k])
         bases, values = [(source.effects[term.effect].basis, term.column) for term in layout.terms], None
         if any(basis is not None for basis, _ in bases):
-            values = np.array([np.ones(len(rows)) if basis is None else basis[k][at] for basis, k in bases])
-        lead, slopes = np.zeros(len(rows), np.int32), np.empty((0, len(rows)))
-        if layout.lead is not None:
+            values = np.array([np.ones(rows) if basis is None else basis[k][at] for basis, k in bases])
+        slopes = np.empty((0, rows))
+        if layout.lead is None:
+            lead = np.zeros(rows, np.int32)
+        else:
             effect = source.effects[layout.lead]
             lead = effect.codes[at]
-            slopes = slopes if effect.basis is None else effect.basis[effect.intercept :].take(rows, axis=1)
+            slopes = slopes if effect.basis is None else take_rows(effect.basis[effect.intercept :], at)
         starts = _group_starts(lead)
         kernels = kind(starts, codes, layout.size, values, layout.lead_constant, slopes)
-        y, prior = np.ascontiguousarray(source.y[at]), pick(source.weights, rows)
-        return cls(source, origin, layout, key, rows, lead[starts[:-1]], y, prior, kernels)
+        y, prior = np.ascontiguousarray(source.y[at]), None if source.weights is None else take_rows(source.weights, at)
+        return cls(source, origin, layout, key, at, lead[starts[:-1]], y, prior, kernels)
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return self.kernels.rows
+
+    @lazy
+    def rows(self) -> Array:
+        """The position of each row in the source."""
+        return np.arange(self.index.start, self.index.stop) if isinstance(self.index, slice) else self.index
+
+    def positions(self, chosen: Array) -> Array:
+        """The same for the rows at these places in the block."""
+        return chosen + self.index.start if isinstance(self.index, slice) else self.index[chosen]
 
     def take(self, mask: Array) -> Block:
         """The block of the rows in ``mask``."""
@@ -106,8 +125,8 @@ class Block:
         codes, slopes = old.codes.take(kept, axis=1), old.slopes.take(kept, axis=1)
         starts = np.append(starts[:-1][present], len(kept))
         kernels = type(old)(starts, codes, old.size, pick(old.values, kept), old.constant, slopes)
-        rows, levels = self.rows[kept], self.levels[present]
-        return replace(self, rows=rows, levels=levels, y=self.y[kept], prior=pick(self.prior, kept), kernels=kernels)
+        index, levels = as_index(self.positions(kept)), self.levels[present]
+        return replace(self, index=index, levels=levels, y=self.y[kept], prior=pick(self.prior, kept), kernels=kernels)
 
     def times_prior(self, values: Array) -> Array:
         """``values`` times the prior weights."""
@@ -115,27 +134,19 @@ class Block:
 
     def prior_or_ones(self) -> Array:
         """The prior weight of each row."""
-        return np.ones(len(self.rows)) if self.prior is None else self.prior
+        return np.ones(self.count) if self.prior is None else self.prior
 
     def offset(self) -> Array:
         """The offset of each row."""
-        return np.zeros(len(self.rows)) if self.source.offset is None else self.source.offset[self.rows]
+        return np.zeros(self.count) if self.source.offset is None else take_rows(self.source.offset, self.index)
 
     def freq(self) -> Array:
         """How many observations each row stands for."""
-        return np.ones(len(self.rows)) if self.source.freq is None else self.source.freq[self.rows]
+        return np.ones(self.count) if self.source.freq is None else take_rows(self.source.freq, self.index)
 
     def regressors(self, columns: Array) -> Regressors:
         """These regressors as given, on the block's rows. The columns must ascend."""
-        return self.source.x.select(columns).take(self.index())
-
-    @lazy
-    def _index(self) -> Array | slice:
-        return _as_slice(self.rows)
-
-    def index(self) -> Array | slice:
-        """What takes the block's rows from an array over the source's."""
-        return self._index
+        return self.source.x.select(columns).take(self.index)
 
     def prior_weighted(self) -> WeightedKernels:
         """The kernels under the prior weights."""
@@ -143,10 +154,15 @@ class Block:
 
     def unweighted(self) -> WeightedKernels:
         """The kernels with a weight of 1 on every row."""
-        return self.kernels.weighted(np.ones(len(self.rows)))
+        return self.kernels.weighted(np.ones(self.count))
 
 
-def _as_slice(rows: Array) -> Array | slice:
+def take_rows(values: Array, index: Array | slice) -> Array:
+    """A copy of these rows of an array whose last axis runs over rows."""
+    return values[..., index].copy() if isinstance(index, slice) else values.take(index, axis=-1)
+
+
+def as_index(rows: Array) -> Array | slice:
     """The rows, as a slice if they are consecutive, which is much faster to read."""
     consecutive = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return slice(rows[0], rows[-1] + 1) if consecutive else rows
@@ -165,21 +181,22 @@ def _block_count(rows: int, regressors: int, levels: int, threads: int) -> int:
     return count - count % threads if count > threads else count
 
 
-def _cut_rows(source: Source, layout: Layout, count: int) -> list[Array]:
+def _cut_rows(source: Source, layout: Layout, count: int) -> Sequence[Array | slice]:
     """The rows in the order of the lead effect, cut between its levels into about ``count`` parts."""
     rows = len(source.y)
-    order, cuts = np.arange(rows), np.arange(1, count) * rows // count
+    cuts = np.arange(1, count) * rows // count
     if layout.lead is not None:
         lead = source.effects[layout.lead].codes
         if (lead[1:] < lead[:-1]).any():
             # Sorting the level and the row as one number is stable, and much faster than an argsort.
+            order = np.arange(rows)
             order |= lead.astype(np.int64) << 32
             order.sort()
             cuts = np.searchsorted(order, order[cuts] >> 32 << 32)
             order &= 2**32 - 1
-        else:
-            cuts = np.searchsorted(lead, lead[cuts])
-    return np.split(order, np.unique(cuts[cuts > 0]))
+            return np.split(order, np.unique(cuts[cuts > 0]))
+        cuts = np.searchsorted(lead, lead[cuts])
+    return list(itertools.starmap(slice, itertools.pairwise([0, *np.unique(cuts[cuts > 0]).tolist(), rows])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,14 +253,15 @@ class Blocks(PerBlock[Block]):
     def assemble(self, values: PerBlock[Array]) -> Array:
         """As :meth:`collect`, for values that exist already."""
         first = values.items[0]
-        out = np.zeros((*first.shape[:-1], len(self.items[0].source.y)), first.dtype)
+        rows = len(self.items[0].source.y)
+        out = (np.empty if self.count == rows else np.zeros)((*first.shape[:-1], rows), first.dtype)
 
         def put(block: Block, own: Array) -> None:
-            out[..., block.index()] = own
+            out[..., block.index] = own
 
         self.ask(put, values)
         return out
 
     def distribute(self, values: Array) -> PerBlock[Array]:
         """The inverse of :meth:`assemble`."""
-        return self.map(lambda block: values.take(block.rows, axis=-1))
+        return self.map(lambda block: take_rows(values, block.index))

@@ -51,6 +51,12 @@ def is_definite(matrix: Array, least: float) -> bool:
     return _cholesky(matrix - least * np.eye(len(matrix))) is not None
 
 
+def keeps(gram: Array, squares: Array, share: float) -> bool:
+    """Whether every combination of some columns keeps this share of the ``squares`` that they had before."""
+    scale = np.sqrt(reciprocal(squares))
+    return is_definite(gram * scale * scale[:, None], share)
+
+
 @dataclass(frozen=True)
 class PivotedFactor:
     """The Cholesky factor of a semi-definite matrix, of a diagonal up to 1, on some columns that span the others.

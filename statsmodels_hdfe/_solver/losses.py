@@ -12,7 +12,7 @@ from scipy import special
 
 from .._kernels import Kernels
 from .._kernels.elementary import Formula, exp, larger, log1p
-from .._kernels.vectors import TINY, dot
+from .._kernels.vectors import TINY, dot, poisson_sums
 from .._typing import Array
 
 #: One step changes no mean by more than e to this power, about 3,000-fold, where the loss would not show the harm.
@@ -130,8 +130,8 @@ class Poisson(Loss):
         return mean - y * eta
 
     def total(self, y: Array, eta: Array, mean: Array, prior: Array | None) -> tuple[float, float]:
-        means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
-        return float(means - product), float(means + abs(product))
+        means, product = poisson_sums(y, eta, mean, prior)
+        return means - product, means + abs(product)
 
     def saturated(self, y: Array, kernels: Kernels) -> Array:
         values = kernels.log(np.maximum(y, TINY))

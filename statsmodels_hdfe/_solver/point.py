@@ -74,7 +74,7 @@ def _rescale(block: Block, mean: Array, term: int, ratio: Array, following: int)
     """Scale the means by one term's ratios, and at the end of a sweep by the lead's. Sum them by the following term."""
     mean = block.kernels.scaled(mean, term, ratio)
     if block.kernels.constant and following <= term:
-        block.kernels.match_totals(block.y, block.prior, mean, None)
+        block.kernels.match_totals(block.y, block.prior, mean)
     return mean, block.kernels.tally(block.times_prior(mean), following)
 
 

@@ -53,6 +53,11 @@ def as_dense(column: Column) -> Array:
     return column.toarray() if isinstance(column, SparseColumn) else column
 
 
+def take_columns(columns: Sequence[Array], rows: Array | slice, out: Sequence[Array] | Array, threads: int) -> None:
+    """Put these rows of each column into its place in ``out``."""
+    in_threads(lambda j: Kernels.take(columns[j], rows, out[j]), range(len(columns)), threads)
+
+
 def _compressed(column: Column) -> Column:
     """The column as a sparse one, if it is mostly zero."""
     if isinstance(column, SparseColumn):
@@ -144,15 +149,21 @@ class Regressors:
             matrix = matrix[:, places[is_sparse]] if is_sparse.any() else sparse.csr_array((self.rows, 0))
         return Regressors(is_sparse, [self.dense[k] for k in places[~is_sparse]], matrix)
 
-    def take(self, rows: Array | slice, threads: int = 1, out: Array | None = None) -> Regressors:
-        """A copy of the rows at these positions or in this slice. The dense columns may go into ``out``."""
-        count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
-        dense = [np.empty(count) for _ in self.dense] if out is None else list(out)
-        in_threads(lambda j: Kernels.take(self.dense[j], rows, dense[j]), range(len(dense)), threads)
-        matrix = (
-            self.sparse[rows] if self.is_sparse.any() and count else sparse.csr_array((count, self.sparse.shape[1]))
+    def _count(self, rows: Array | slice) -> int:
+        return len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
+
+    def take(self, rows: Array | slice, threads: int = 1) -> Regressors:
+        """A copy of the rows at these positions or in this slice."""
+        dense = [np.empty(self._count(rows)) for _ in self.dense]
+        take_columns(self.dense, rows, dense, threads)
+        return self.with_dense(dense, rows)
+
+    def with_dense(self, dense: Sequence[Array], rows: Array | slice) -> Regressors:
+        """The same, if the dense columns on these rows are at hand."""
+        count, width = self._count(rows), self.sparse.shape[1]
+        return Regressors(
+            self.is_sparse, dense, self.sparse[rows] if width and count else sparse.csr_array((count, width))
         )
-        return Regressors(self.is_sparse, dense, matrix)
 
     def stack(self, below: Regressors) -> Regressors:
         """These rows, and then those of the same columns ``below``."""

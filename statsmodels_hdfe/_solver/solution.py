@@ -18,7 +18,7 @@ from .alternating import projection_for
 from .blocks import Block, Blocks
 from .columns import Columns
 from .conjugate import Solved
-from .dense import invert_definite, is_definite
+from .dense import invert_definite, is_definite, keeps
 from .loadings import Combination, Loadings, weighted_gram
 from .losses import Loss
 from .newton import Newton, Start, Step
@@ -34,9 +34,9 @@ _ACCURACY, _PROMISED = 3e-7, 1e-6
 # The first solve for the demeaned regressors is to ``Demeaning.tol`` times (rows / 10,000) ** 1.5, within these bounds
 # and never beyond the last, since errors average out over rows. That is only a guess, which ``sharpened`` checks.
 _USUAL_ROWS, _GUESS_POWER, _GUESS_RANGE, _LOOSEST_GUESS = 1e4, 1.5, (0.1, 100), 1e-3
-# A solve that must be repeated aims this many times further than seems needed. So does the first for sparse
-# regressors, among which some are always light.
-_MARGIN = 10
+#: A solve that must be repeated aims this many times further than seems needed. So does the first for sparse
+#: regressors, among which some are always light.
+MARGIN = 10
 # Inner products lose twice the digits that their columns do. Below this eigenvalue of their correlations, they are
 # formed again from orthogonal combinations. The ridge lets those be found.
 _ILL_CONDITIONED, _RIDGE = 1e-5, 1e-14
@@ -128,31 +128,24 @@ def _correlations(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
-def _keeps(matrix: Array, squares: Array, share: float) -> bool:
-    """Whether every combination of some columns keeps this share of the ``squares`` that they had before."""
-    scale = np.sqrt(reciprocal(squares))
-    return is_definite(matrix * scale * scale[:, None], share)
-
-
 def _products(
     projection: Projection, columns: Columns, score: PerBlock[Array], solved: Solved, moments: Moments | None
 ) -> tuple[Array, Array]:
     """X̃'WX̃ and X̃'u: from the regressors' ``moments`` where those leave enough digits, and else from the rows."""
-    weighted, x, dense, coef = projection.weighted, columns.values, columns.dense, solved.coef
+    weighted, x, dense, kind = projection.weighted, columns.values, columns.dense, projection.blocks.kind
+    coef = solved.coef
     if moments is not None:
-        matrix = moments.gram_after_effects(coef, solved.residual)
-        if not _keeps(matrix[:dense, :dense], moments.centered[:dense], _DENSE_CANCELLED):
-            moments = None
-    if moments is None:
+        matrix = moments.gram_after_effects(coef, solved.residual, kind)
+    if moments is None or not keeps(matrix[:dense, :dense], moments.centered[:dense], _DENSE_CANCELLED):
         if dense == len(columns):
             return weighted.total(_dense_products, x, score, coef)
-        moments, coef = Moments.of(weighted, x, score, coef[:dense]), coef[dense:]
-        matrix = moments.gram_after_effects(coef, solved.residual[dense:])
-    scores = moments.slope_scores - np.r_[np.zeros(len(columns) - len(coef)), dot(coef, moments.effect_scores)]
+        thin = None if moments is None else moments.thin
+        moments, coef = Moments.of(weighted, x, score, coef[:dense], thin), coef[dense:]
+        matrix = moments.gram_after_effects(coef, solved.residual[dense:], kind)
     squares = np.r_[moments.centered[:dense], moments.squares[dense:]]
-    if dense < len(columns) and not _keeps(matrix, squares, _CANCELLED):
+    if dense < len(columns) and not keeps(matrix, squares, _CANCELLED):
         matrix = weighted.map(Loadings, x, Combination(solved.coef, dense)).total(weighted_gram, weighted)
-    return matrix, scores
+    return matrix, moments.scores_after_effects(coef)
 
 
 def _information(
@@ -253,7 +246,7 @@ class Solution:
         else:
             moments, solved = None, projection.effects(columns.values, columns.dense, tol)
         if thin is not None:
-            solved = Solved.stack([solved, projection.sparse_effects(thin, tol / _MARGIN)])
+            solved = Solved.stack([solved, projection.sparse_effects(thin, tol / MARGIN)])
         information = _checked_information(projection, columns, score, solved, moments)
         return cls(design, loss, point, score, projection, solved, information)
 
@@ -360,13 +353,13 @@ class Solution:
         # Each regressor gets an equal share of what each slope allows.
         shares = allowed[short, None] / np.sqrt(len(errors)) * reciprocal(self._sensitivity()[short])
         wanted = np.min(np.where(shares > 0, shares, np.inf), axis=0, initial=np.inf)
-        chosen = np.flatnonzero((solved.error > wanted / _MARGIN) & (solved.error > _MARGIN * solved.floor))
+        chosen = np.flatnonzero((solved.error > wanted / MARGIN) & (solved.error > MARGIN * solved.floor))
         unbalanced = np.abs(self.slope_bread() @ self.information.scores) > allowed
         if solved.capped or self.fits_exactly or not (chosen.size or unbalanced.any()):
             return None
         if chosen.size:
             more = self.projection.solve(
-                solved.residual[chosen], wanted[chosen] / _MARGIN, solved.floor[chosen] / ROUNDING
+                solved.residual[chosen], wanted[chosen] / MARGIN, solved.floor[chosen] / ROUNDING
             )
             solved = solved.improved(chosen, more)
         if unbalanced.any():  # What the iteration left of the scores would count as variance.

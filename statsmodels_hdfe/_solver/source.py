@@ -8,10 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from .._kernels import Kernels
 from .._kernels.vectors import reciprocal
 from .._typing import Array
-from .regressors import Regressors
+from .regressors import Regressors, take_columns
 from .threads import in_threads
 
 # A column adds nothing within a level if those before it leave less than this share of its root mean square.
@@ -113,11 +112,13 @@ class Source:
             own, [None if table else self.y, self.offset, self.weights, self.freq, *self.effects], threads
         )
         y, offset, weights, freq = cast(list[Array], parts[:4])
-        out = np.empty((len(self.x.dense) + 1, len(rows if isinstance(at, slice) else at))) if table else None
-        if out is not None:
-            out, y = out[:-1], out[-1]
-            Kernels.take(self.y, at, y)
-        return Source(y, self.x.take(at, threads, out), cast(list[Effect], parts[4:]), offset, weights, freq)
+        if table:
+            columns = np.empty((len(self.x.dense) + 1, len(rows if isinstance(at, slice) else at)))
+            take_columns([*self.x.dense, self.y], at, columns, threads)
+            x, y = self.x.with_dense(list(columns[:-1]), at), columns[-1]
+        else:
+            x = self.x.take(at, threads)
+        return Source(y, x, cast(list[Effect], parts[4:]), offset, weights, freq)
 
 
 def side_by_side(columns: Sequence[Array]) -> Array | None:

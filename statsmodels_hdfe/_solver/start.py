@@ -37,7 +37,7 @@ def _level_means(block: Block, eta: Array, loss: Loss, average: float) -> Array:
 
 
 def _target(block: Block, loss: Loss, average: float, flat: bool) -> Array:
-    return loss.link(loss.starting_mean(np.full(len(block.rows), average) if flat else block.y, average))
+    return loss.link(loss.starting_mean(np.full(block.count, average) if flat else block.y, average))
 
 
 def _approach(projection: Projection, x: PerBlock[Working], start: Start, target: PerBlock[Array], tol: float) -> Start:

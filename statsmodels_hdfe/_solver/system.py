@@ -65,7 +65,7 @@ def _stored(links: sparse.csr_array, border: Array, layout: Layout, span: slice,
     def times(coef: Array) -> Array:
         image, own = kind.combine(columns, coef[:, others]), coef[:, span]
         image[:, span] += degree * own - neighbours(own)
-        image[:, others] = [kind.dots(columns, row[None]) for row in coef]
+        image[:, others] = kind.inner(coef, columns)
         return image
 
     return times

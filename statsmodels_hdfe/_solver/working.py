@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import Kernels, WeightedKernels
-from .._kernels.vectors import dot, inner
+from .._kernels.vectors import dot
 from .._typing import Array
 from .blocks import Block
 from .per_block import PerBlock
@@ -37,8 +37,8 @@ class Working:
     @classmethod
     def given(cls, block: Block, columns: Array) -> Working:
         """These regressors as given. The columns must ascend."""
-        x, at = block.source.x.select(columns), block.index()
-        dense = np.empty((len(x.dense), len(block.rows)))
+        x, at = block.source.x.select(columns), block.index
+        dense = np.empty((len(x.dense), block.count))
         for row, column in zip(dense, x.dense):
             block.kernels.take(column, at, row)
         return cls(dense, x.sparse[at] if x.is_sparse.any() else None)
@@ -46,7 +46,7 @@ class Working:
     @classmethod
     def none(cls, block: Block) -> Working:
         """No regressors."""
-        return cls(np.empty((0, len(block.rows))))
+        return cls(np.empty((0, block.count)))
 
     def __len__(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[1])
@@ -112,8 +112,10 @@ class Moments:
     ----------
     gram : ndarray
         X'WMX.
-    dense_cross, sparse_cross
-        The rows of C = X'WMD for the dense and for the sparse regressors.
+    dense_cross : ndarray
+        The rows of C = X'WMD for the dense regressors.
+    thin : SparseMoments or None
+        The sparse regressors' own moments, with their rows of C.
     slope_scores, effect_scores : ndarray
         X'M' score and D'M' score.
     squares : ndarray
@@ -124,7 +126,7 @@ class Moments:
 
     gram: Array
     dense_cross: Array
-    sparse_cross: sparse.csr_array | None
+    thin: SparseMoments | None
     slope_scores: Array
     effect_scores: Array
     squares: Array
@@ -150,41 +152,46 @@ class Moments:
         thin = thin or SparseMoments.of(weighted, x)
         gram = np.block([[gram, mixed[:-1]], [mixed[:-1].T, thin.gram.toarray()]])
         scores, squares = np.r_[scores, mixed[-1]], np.r_[squares, thin.squares]
-        return cls(gram, cross[:-1], thin.cross, scores, cross[-1], squares, *sizes)
+        return cls(gram, cross[:-1], thin, scores, cross[-1], squares, *sizes)
 
     @property
     def centered(self) -> Array:
         """The regressors' weighted sums of squares after centring."""
         return np.maximum(np.diag(self.gram), 0)
 
-    def gram_after_effects(self, coef: Array, residual: Array) -> Array:
+    def gram_after_effects(self, coef: Array, residual: Array, kind: type[Kernels]) -> Array:
         """X'WMX once the last regressors have lost their fit on the effects, with the coefficients c.
 
         With the residual r = C - cS, the product of two remainders is G - Cc' - cr'. Unlike G - Cc', its error is of
         the second order in that of c.
         """
-        gram, first, crossed = self.gram.copy(), len(self.gram) - len(coef), inner(self.dense_cross, coef)
-        if self.sparse_cross is not None:
-            crossed = np.vstack([crossed, self.sparse_cross @ coef.T])
+        gram, first, crossed = self.gram.copy(), len(self.gram) - len(coef), kind.inner(self.dense_cross, coef)
+        if self.thin is not None:
+            crossed = np.vstack([crossed, self.thin.cross @ coef.T])
         gram[:first, first:] -= crossed[:first]
         gram[first:, :first] = gram[:first, first:].T
-        explained = crossed[first:] + inner(coef, residual)
+        explained = crossed[first:] + kind.inner(coef, residual)
         gram[first:, first:] -= (explained + explained.T) / 2
         return gram
 
+    def scores_after_effects(self, coef: Array) -> Array:
+        """X'M' score, likewise."""
+        return self.slope_scores - np.r_[np.zeros(len(self.gram) - len(coef)), dot(coef, self.effect_scores)]
+
     @cached_property
     def _sparse_transposed(self) -> sparse.csc_array:
-        return sparse.csr_array(self.sparse_cross).T
+        assert self.thin is not None
+        return sparse.csr_array(self.thin.cross).T
 
     def cross_times(self, coef: Array, kind: type[Kernels]) -> Array:
         """C c, for a vector c."""
         dense = kind.dots(self.dense_cross, coef[None])
-        return dense if self.sparse_cross is None else np.r_[dense, self.sparse_cross @ coef]
+        return dense if self.thin is None else np.r_[dense, self.thin.cross @ coef]
 
     def times_cross(self, beta: Array, kind: type[Kernels]) -> Array:
         """C'β."""
         total = kind.combine(self.dense_cross, beta[: len(self.dense_cross)])
-        return total if self.sparse_cross is None else total + self._sparse_transposed @ beta[len(self.dense_cross) :]
+        return total if self.thin is None else total + self._sparse_transposed @ beta[len(self.dense_cross) :]
 
 
 def _block_moments(weighted: WeightedKernels, x: Working, score: Array | None, coef: Array | None) -> tuple[Array, ...]:

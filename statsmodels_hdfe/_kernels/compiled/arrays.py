@@ -10,7 +10,8 @@ from scipy import sparse
 from ..._typing import Array
 from ..elementary import Formula
 from ..loops import bordered, graphs, rowwise, vectors
-from ..plain.arrays import ArrayKernels
+from ..plain.arrays import ArrayKernels, ranked
+from ..vectors import FEW_PRODUCTS
 from .arguments import by_rows, floats, from_quads, in_place, to_quads, zero_quads
 
 # With more columns than this BLAS forms their inner products faster.
@@ -58,6 +59,19 @@ class CompiledArrayKernels(ArrayKernels):
             vectors.take(values, np.ascontiguousarray(rows, np.int64), out)
 
     @staticmethod
+    def extremes(values: Array) -> tuple[int, int]:
+        usual = values.dtype == np.int64 and values.flags.c_contiguous
+        return vectors.extremes(values) if usual else ArrayKernels.extremes(values)
+
+    @staticmethod
+    def short_codes(values: Array, low: int, length: int) -> tuple[Array, Array]:
+        if length >= 2**31:
+            return ArrayKernels.short_codes(values, low, length)
+        shifted, seen = np.empty(len(values), np.int32), np.zeros(length, bool)
+        vectors.shift_and_mark(np.ascontiguousarray(values, np.int64), low, shifted, seen)
+        return ranked(shifted, seen, low)
+
+    @staticmethod
     def combine(columns: Array, beta: Array) -> Array:
         out = np.empty((*beta.shape[:-1], columns.shape[1]))
         vectors.combine(in_place(columns), floats(np.atleast_2d(beta)), np.atleast_2d(out))
@@ -75,6 +89,14 @@ class CompiledArrayKernels(ArrayKernels):
     def dots(a: Array, b: Array) -> Array:
         out = np.empty(len(a))
         vectors.dots(floats(a), floats(b), out)
+        return out
+
+    @staticmethod
+    def inner(a: Array, b: Array) -> Array:
+        if len(a) * len(b) > FEW_PRODUCTS:
+            return ArrayKernels.inner(a, b)
+        out = np.zeros((len(a), len(b)))
+        vectors.inner(floats(a), floats(b), out)
         return out
 
     @staticmethod

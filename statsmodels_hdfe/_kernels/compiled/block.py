@@ -46,6 +46,12 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
             return None
         return Strips.find(self.starts, self.codes, self.size)
 
+    @lazy
+    def counts(self) -> Array:
+        out = zeros(self.size)
+        effects.count(self.codes, out)
+        return out
+
     def gather(self, coef: Array) -> Array:
         out = zeros(self.rows)
         effects.gather(*self.entries, floats(coef), out)
@@ -113,11 +119,8 @@ class CompiledKernels(CompiledArrayKernels, Kernels):
         lead.orthogonalise(self.starts, weights, self.constant, self.slopes, slopes, inverse)
         return CompiledWeightedKernels(self, weights, slopes, inverse)
 
-    def match_totals(self, y: Array, prior: Array | None, mean: Array, eta: Array | None) -> None:
-        if eta is None:
-            lead.match_totals(self.starts, *_observed(y, prior), mean)
-        else:
-            super().match_totals(y, prior, mean, eta)
+    def match_totals(self, y: Array, prior: Array | None, mean: Array) -> None:
+        lead.match_totals(self.starts, *_observed(y, prior), mean)
 
     def profiled(
         self, y: Array, prior: Array | None, eta: Array, change: Array | None, length: float

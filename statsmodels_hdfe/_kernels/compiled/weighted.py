@@ -30,6 +30,8 @@ from .arguments import (
 if TYPE_CHECKING:
     from .block import CompiledKernels
 
+# Up to this many columns lose their effects faster one by one than in a quad.
+_SINGLY = 2
 # From this many right-hand sides on, one pass for all beats a pass for each,
 _MANY = 12
 # and it takes this many at a time, so that the levels in use stay in the cache,
@@ -85,13 +87,17 @@ class CompiledWeightedKernels(WeightedKernels):
 
     def residuals(self, columns: Array, coef: Array, overwrite: bool = False) -> Array:
         out = floats(columns) if overwrite else np.empty(columns.shape)
-        if len(columns) > 1:
+        if len(columns) > _SINGLY:
             self._sweep(columns, coef=coef, out=out)
-        elif len(columns):
-            if not overwrite:
-                out[:] = columns
-            effects.gather(*self.kernels.entries, -coef[0], out[0])
-            self._center_in_place(out[0])
+            return out
+        if not overwrite:
+            out[:] = columns
+        for column, own in zip(out, coef):
+            if self.kernels.is_plain:
+                lead.complete_plain_fit(*self._lead, self.kernels.codes, -own, NO_VECTOR, np.inf, column)
+            else:
+                effects.gather(*self.kernels.entries, -own, column)
+                self._center_in_place(column)
         return out
 
     def products(self, columns: Array, coef: Array, score: Array) -> tuple[Array, Array]:
@@ -105,10 +111,10 @@ class CompiledWeightedKernels(WeightedKernels):
         if not (len(coef) and len(kernels.codes)):
             return super().group_products(columns, coef, score)
         score, inverse = (self.center_score(score), 0 * self.inverse) if len(self.slopes) else (score, self.inverse)
-        sums = [np.empty((quads_for(len(own)), len(kernels.lengths), LANES)) for own in (columns, coef)]
+        of_columns, of_effects = (np.empty((len(own), len(kernels.lengths))) for own in (columns, coef))
         given = in_place(columns), to_quads(coef), floats(score)
-        sweep.group_products(*self._lead[:3], inverse, *kernels.entries, *given, *sums)
-        return from_quads(sums[0], len(columns)), from_quads(sums[1], len(coef))
+        sweep.group_products(*self._lead[:3], inverse, *kernels.entries, *given, of_columns, of_effects)
+        return of_columns, of_effects
 
     def fitted(self, linear: Array, score: Array, coef: Array, max_lead_step: float = np.inf) -> Array:
         if self.kernels.is_plain:

@@ -12,6 +12,8 @@ from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, VECTOR, loo
 
 # So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
 _GLANCE, _MOSTLY = 128, 0.7
+# An addition to memory takes about as long as this many take to start.
+_STRETCHES = 4
 
 
 @loop(CODES, MATRIX, VECTOR, OUT)
@@ -67,6 +69,19 @@ def scatter(codes: Array, values: Array, v: Array, out: Array) -> None:
         else:
             for i in range(v.size):
                 out[uint32(own[i])] += v[i]
+
+
+@loop(CODES, OUT, reorder=False)
+def count(codes: Array, out: Array) -> None:
+    """Add each level's rows. Distant stretches take turns, so that a run of one level does not wait for itself."""
+    part = uint64(codes.shape[1] // _STRETCHES)
+    for k in range(codes.shape[0]):
+        own = codes[k]
+        for i in range(part):
+            for stretch in range(uint64(_STRETCHES)):
+                out[uint32(own[stretch * part + i])] += 1.0
+        for i in range(uint64(_STRETCHES) * part, uint64(own.size)):
+            out[uint32(own[i])] += 1.0
 
 
 @loop(*LEAD, CODES, VECTOR, types.int64, OUT, reorder=False)

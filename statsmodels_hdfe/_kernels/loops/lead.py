@@ -183,7 +183,10 @@ def complete_plain_fit(
     starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, coef: Array, score: Array, limit: float,
     out: Array,
 ) -> None:  # fmt: skip
-    """Add D coef and do what :func:`complete_fit` does, for one or two plain terms and no slopes."""
+    """Add D coef and do what :func:`complete_fit` does, for one or two plain terms and no slopes.
+
+    An empty score is one of zeros.
+    """
     a, b, both = codes[0], codes[codes.shape[0] - 1], codes.shape[0] == 2
     for g in range(starts.size - 1):
         low, high = uint64(starts[g]), uint64(starts[g + 1])
@@ -192,7 +195,7 @@ def complete_plain_fit(
             value = out[i] + (coef[uint32(a[i])] + coef[uint32(b[i])] if both else coef[uint32(a[i])])
             out[i] = value
             mean += w[i] * value
-            own += score[i]
+            own += score[i] if score.size else 0.0
         own *= inverse[0, g]
         shift = (limit if own > limit else -limit if own < -limit else own) - mean * inverse[0, g]
         for i in range(low, high):

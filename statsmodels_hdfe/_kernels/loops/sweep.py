@@ -192,7 +192,7 @@ def sweep(
         first = last
 
 
-@loop(*LEAD, CODES, MATRIX, MATRIX, QUADS, VECTOR, OUT_QUADS, OUT_QUADS, reorder=False)
+@loop(*LEAD, CODES, MATRIX, MATRIX, QUADS, VECTOR, OUT_MATRIX, OUT_MATRIX, reorder=False)
 def group_products(
     starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, columns: Array, coef: Array,
     score: Array, of_columns: Array, of_effects: Array,
@@ -200,7 +200,9 @@ def group_products(
     """The sums within groups of M'u X and of M'u D C, for a lead effect without slopes. They need no tile."""
     terms, one, other = codes.shape[0], codes[0], codes[codes.shape[0] - 1]
     usual = terms == 2 and not values.shape[0]
-    for q in range(max(of_columns.shape[0], coef.shape[0])):
+    sums = np.empty((2, LANES))
+    for q in range(max((of_columns.shape[0] + LANES - 1) // LANES, coef.shape[0])):
+        to_columns, to_effects = of_columns[LANES * q : LANES * (q + 1)], of_effects[LANES * q : LANES * (q + 1)]
         (a, b, c, d), fitted = _four(columns, score, LANES * q), q < coef.shape[0]
         own = coef[min(q, coef.shape[0] - 1)]
         for g in range(starts.size - 1):
@@ -219,7 +221,10 @@ def group_products(
                     total += u * pack(a[i], b[i], c[i], d[i])
                     for k in range(terms if fitted else 0):
                         fit += u * repeat(values[k, i] if values.shape[0] else 1.0) * load(own, uint32(codes[k, i]))
-            if q < of_columns.shape[0]:
-                store(of_columns, q * of_columns.shape[1] + g, total)
-            if fitted:
-                store(of_effects, q * of_effects.shape[1] + g, fit)
+            store(sums, 0, total)
+            store(sums, 1, fit)
+            for lane in range(LANES):
+                if lane < to_columns.shape[0]:
+                    to_columns[lane, g] = sums[0, lane]
+                if lane < to_effects.shape[0]:
+                    to_effects[lane, g] = sums[1, lane]

@@ -6,13 +6,27 @@ from numba import types, uint64
 
 from ..._typing import Array
 from .quads import LANES, pack, store
-from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
+from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_NODES, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
 
 
 @loop(VECTOR, STARTS, OUT)
 def take(values: Array, rows: Array, out: Array) -> None:
     for i in range(rows.size):
         out[i] = values[uint64(rows[i])]
+
+
+@loop(STARTS)
+def extremes(values: Array) -> tuple[int, int]:
+    low = high = values[0]
+    for i in range(values.size):
+        low, high = min(low, values[i]), max(high, values[i])
+    return low, high
+
+
+@loop(STARTS, types.int64, OUT_NODES, types.boolean[::1])
+def shift_and_mark(values: Array, low: int, shifted: Array, seen: Array) -> None:
+    for i in range(values.size):
+        shifted[i], seen[uint64(values[i] - low)] = values[i] - low, True
 
 
 @loop(VECTOR)
@@ -64,6 +78,18 @@ def dots(a: Array, b: Array, out: Array) -> None:
         for i in range(u.size):
             total += u[i] * v[i]
         out[j] = total
+
+
+@loop(MATRIX, MATRIX, OUT_MATRIX)
+def inner(a: Array, b: Array, out: Array) -> None:
+    for start in range(0, a.shape[1], TILE):
+        low, high = uint64(start), uint64(min(start + TILE, a.shape[1]))
+        for j in range(a.shape[0]):
+            for k in range(b.shape[0]):
+                total = 0.0
+                for i in range(low, high):
+                    total += a[j, i] * b[k, i]
+                out[j, k] += total
 
 
 @loop(MATRIX, VECTOR, OUT)

@@ -10,12 +10,20 @@ from scipy.sparse import csgraph
 
 from ..._typing import Array
 from ..elementary import Formula
-from ..vectors import dot, invert_lower
+from ..vectors import FEW_PRODUCTS, dot, invert_lower
 
 # einsum forms the inner products of this many columns fastest, and from that many on a symmetric BLAS product does.
 _EINSUM_COLUMNS, _SYMMETRIC_COLUMNS = 3, 40
 # BLAS starts no threads of its own for a product of fewer multiplications than this.
 _SERIAL_PRODUCT = 250_000
+# A sample of so many integers for each of a short range often has them all.
+_SAMPLED = 16
+
+
+def ranked(shifted: Array, seen: Array, low: int) -> tuple[Array, Array]:
+    """The result of ``short_codes``, from the integers less ``low`` and a mask of those that occur."""
+    codes = shifted.astype(np.int32, copy=False) if seen.all() else (np.cumsum(seen, dtype=np.int32) - 1).take(shifted)
+    return codes, np.flatnonzero(seen) + low
 
 
 class ArrayKernels:
@@ -50,6 +58,21 @@ class ArrayKernels:
             values.take(rows, out=out, mode="clip")  # The default mode goes through a buffer.
 
     @staticmethod
+    def extremes(values: Array) -> tuple[int, int]:
+        """The least and the greatest of some integers."""
+        return int(values.min()), int(values.max())
+
+    @staticmethod
+    def short_codes(values: Array, low: int, length: int) -> tuple[Array, Array]:
+        """For integers among the ``length`` from ``low`` on: the rank of each among the distinct ones, and those."""
+        shifted, seen = values.astype(np.int64, copy=False), np.zeros(length, bool)
+        shifted = shifted - low if low else shifted
+        seen[shifted[:: max(len(values) // (_SAMPLED * length), 1)]] = True
+        if not seen.all():
+            seen[shifted] = True
+        return ranked(shifted, seen, low)
+
+    @staticmethod
     def combine(columns: Array, beta: Array) -> Array:
         """The sum of the columns, which are given as the rows of an array, times ``beta`` or each of its rows."""
         return np.einsum("...k,kn->...n", beta, columns)
@@ -77,6 +100,11 @@ class ArrayKernels:
     def dots(a: Array, b: Array) -> Array:
         """The inner product of each row of ``a`` with that row of ``b``, or with its only row."""
         return dot(a, b)
+
+    @staticmethod
+    def inner(a: Array, b: Array) -> Array:
+        """The inner product of each row of ``a`` with each row of ``b``."""
+        return np.einsum("in,jn->ij", a, b) if len(a) * len(b) <= FEW_PRODUCTS else a @ b.T
 
     @staticmethod
     def weighted_squares(rows: Array, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..lazy import lazy
-from ..vectors import dot, moved, ranges, reciprocal
+from ..vectors import moved, poisson_sums, ranges, reciprocal
 from .arrays import ArrayKernels
 from .weighted import NEGLIGIBLE, WeightedKernels
 
@@ -153,16 +153,20 @@ class Kernels(ArrayKernels):
             inverse[j + 1] = reciprocal(self.group_sum(weights * column**2), NEGLIGIBLE * total)
         return WeightedKernels(self, weights, slopes, inverse)
 
-    def match_totals(self, y: Array, prior: Array | None, mean: Array, eta: Array | None) -> None:
-        """In place, give each group its best Poisson intercept: scale its means to the total of its outcomes.
-
-        ``eta``, the log of the means, follows. A group of zeros has no best intercept, and stays.
-        """
+    def _shortfall(self, y: Array, prior: Array | None, mean: Array) -> Array:
+        """Each group's total of outcomes over that of its means. A group of zeros has no best intercept, and gets 1."""
         observed, expected = (self.group_sum(v if prior is None else prior * v) for v in (y, mean))
-        ratio = np.where(observed > 0, observed / expected, 1.0)
+        return np.where(observed > 0, observed / expected, 1.0)
+
+    def match_totals(self, y: Array, prior: Array | None, mean: Array) -> None:
+        """In place, give each group its best Poisson intercept: scale its means to the total of its outcomes."""
+        mean *= self.spread(self._shortfall(y, prior, mean))
+
+    def _match_intercepts(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
+        """The same, and ``eta``, the log of the means, follows."""
+        ratio = self._shortfall(y, prior, mean)
         mean *= self.spread(ratio)
-        if eta is not None:
-            eta += self.spread(np.log(ratio))
+        eta += self.spread(np.log(ratio))
 
     def profiled(
         self, y: Array, prior: Array | None, eta: Array, change: Array | None, length: float
@@ -170,9 +174,8 @@ class Kernels(ArrayKernels):
         """η + ``length`` times ``change`` after :meth:`match_totals`; its means μ; the weighted sums of μ and yη."""
         eta = moved(eta, change, length)
         mean = np.exp(eta)
-        self.match_totals(y, prior, mean, eta)
-        means, product = (mean.sum(), dot(y, eta)) if prior is None else (dot(prior, mean), dot(prior * y, eta))
-        return eta, mean, float(means), float(product)
+        self._match_intercepts(y, prior, mean, eta)
+        return eta, mean, *poisson_sums(y, eta, mean, prior)
 
     def match_slopes(self, y: Array, prior: Array | None, mean: Array, eta: Array) -> None:
         """In place, bring each group's intercept and slopes near their best Poisson values, by Newton steps of its own.
@@ -184,7 +187,7 @@ class Kernels(ArrayKernels):
         for _ in range(GROUP_STEPS):
             own_y, own_prior, own_mean, own_eta = y[rows], None if prior is None else prior[rows], mean[rows], eta[rows]
             if self.constant:
-                part.match_totals(own_y, own_prior, own_mean, own_eta)
+                part._match_intercepts(own_y, own_prior, own_mean, own_eta)
             mean[rows], eta[rows], scale = own_mean, own_eta, 1.0 if own_prior is None else own_prior
             step = part.weighted(scale * own_mean).lead_fit(scale * (own_y - own_mean))
             size, rise = part.group_max(np.abs(step)), np.maximum(part.group_max(step), np.finfo(float).eps)
