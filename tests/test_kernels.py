@@ -42,7 +42,7 @@ def test_passes(kernels, constant, width, terms, form):
     same(weighted.residuals(x, coef[:3]), (x - coef[:3] @ D.T) @ M.T)
     same(weighted.fitted(x[0].copy(), u, coef[0]), M @ (x[0] + D @ coef[0]) + fit @ u)
     assert np.abs(weighted.fitted(0 * u, u, 0 * coef[0], 0.01)).max() <= 0.01 * (1 + 1e-9)
-    for count in (1, 2, 5, 70):
+    for count in (1, 2, 4, 5, 9, 70):
         same(weighted.schur(coef[:count]), coef[:count] @ S)
     same(weighted.schur_matrix(), S)
     same(weighted.kernels.counts, np.bincount(codes.ravel(), minlength=size))

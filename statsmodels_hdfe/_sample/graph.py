@@ -45,9 +45,10 @@ def components(
     for sample in (_SAMPLE_ROWS * levels + _SAMPLE_BASE, None) if blocks.count >= _SAMPLE_FROM * levels else (None,):
         a, b = (np.concatenate(ends) for ends in zip(*blocks.ask(_link, term, other, side, sample)))
         labels = blocks.kind.link(a, b, layout.size)
-        present = np.concatenate([labels[span][active[span]] for span in spans])
-        if (present == present[:1]).all():
-            break
+        if sample is not None:
+            present = np.concatenate([labels[span][active[span]] for span in spans])
+            if (present == present[:1]).all():
+                break
     return labels
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -42,23 +44,23 @@ def quads_for(count: int) -> int:
     return -(-count // LANES)
 
 
-def _empty_quads(quads: int, levels: int) -> Array:
-    """Quads that begin at a multiple of their size, so that none lies in two lines of the cache."""
-    room = np.empty((quads * levels + 1) * LANES)
-    first = -(room.ctypes.data // room.itemsize) % LANES
-    return room[first : first - LANES].reshape(quads, levels, LANES)
+def empty_quads(quads: int, levels: int, lanes: int = LANES) -> Array:
+    """Quads of columns by levels by lanes. They begin at a multiple of their size, so none lies in two cache lines."""
+    room = np.empty((quads * levels + 1) * lanes)
+    first = -(room.ctypes.data // room.itemsize) % lanes
+    return room[first : first - lanes].reshape(quads, levels, lanes)
 
 
-def zero_quads(quads: int, levels: int) -> Array:
-    """Quads of columns by levels by lanes, for sums."""
-    out = _empty_quads(quads, levels)
+def zero_quads(quads: int, levels: int, lanes: int = LANES) -> Array:
+    """The same, for sums."""
+    out = empty_quads(quads, levels, lanes)
     out.fill(0.0)
     return out
 
 
-def to_quads(columns: Array) -> Array:
-    """Quads of columns by levels by lanes, from columns by levels. Spare lanes are zero."""
-    out = _empty_quads(quads_for(len(columns)), columns.shape[1])
+def to_quads(columns: Array, lanes: int = LANES) -> Array:
+    """The same, from columns by levels. Spare lanes are zero."""
+    out = empty_quads(-(-len(columns) // lanes), columns.shape[1], lanes)
     vectors.interleave(floats(columns), out)
     return out
 
@@ -67,4 +69,15 @@ def from_quads(quads: Array, count: int) -> Array:
     """The first columns again."""
     out = np.empty((count, quads.shape[1]))
     vectors.deinterleave(quads, out)
+    return out
+
+
+def in_quads(add_product: Callable[[Array, Array], None], columns: Array) -> Array:
+    """A square matrix times each column, given what adds its product with one quad, single or double, to another."""
+    out = np.empty(columns.shape)
+    for own in (slice(first, first + 2 * LANES) for first in range(0, len(columns), 2 * LANES)):
+        given = to_quads(columns[own], LANES if len(columns[own]) <= LANES else 2 * LANES)
+        image = zero_quads(*given.shape)
+        add_product(given[0], image[0])
+        vectors.deinterleave(image, out[own])
     return out

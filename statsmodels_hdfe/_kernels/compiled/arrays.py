@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..elementary import Formula
 from ..loops import bordered, graphs, rowwise, vectors
 from ..plain.arrays import ArrayKernels, ranked
 from ..vectors import FEW_PRODUCTS
-from .arguments import by_rows, floats, from_quads, in_place, to_quads, zero_quads
+from .arguments import by_rows, floats, in_place, in_quads
 
 # With more columns than this BLAS forms their inner products faster.
 _NARROW = 64
@@ -144,14 +145,10 @@ class CompiledArrayKernels(ArrayKernels):
         entries = by_rows(links)
 
         def times(rows: Array) -> Array:
-            if len(rows) == 1:
-                out = np.zeros(rows.shape)
-                graphs.neighbours(*entries, floats(rows[0]), out[0])
-                return out
-            given = to_quads(rows)
-            images = zero_quads(*given.shape[:2])
-            for x, image in zip(given, images):
-                graphs.neighbours_quad(*entries, x, image)
-            return from_quads(images, len(rows))
+            if len(rows) > 1:
+                return in_quads(functools.partial(graphs.neighbours_quad, *entries), rows)
+            out = np.zeros(rows.shape)
+            graphs.neighbours(*entries, floats(rows[0]), out[0])
+            return out
 
         return times

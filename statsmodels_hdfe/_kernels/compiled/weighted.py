@@ -19,9 +19,11 @@ from .arguments import (
     NO_QUADS,
     NO_VECTOR,
     by_rows,
+    empty_quads,
     floats,
     from_quads,
     in_place,
+    in_quads,
     quads_for,
     to_quads,
     zero_quads,
@@ -32,12 +34,8 @@ if TYPE_CHECKING:
 
 # Up to this many columns lose their effects faster one by one than in a quad.
 _SINGLY = 2
-# From this many right-hand sides on, one pass for all beats a pass for each,
-_MANY = 12
-# and it takes this many at a time, so that the levels in use stay in the cache,
-_AT_ONCE = 64
-# as do the values of this many rows of a group.
-_BUFFERED_ROWS = 256
+# Up to this many columns in strips cost less than a quad.
+_IN_STRIPS = 3
 
 
 def _gram_and_scores(swept: Array, count: int, scored: bool = True) -> tuple[Array, Array]:
@@ -167,16 +165,9 @@ class CompiledWeightedKernels(WeightedKernels):
         return found.schur(self.weights, self.inverse[0])
 
     def schur(self, coef: Array) -> Array:
-        count = len(coef)
-        if count >= _MANY:
-            return np.vstack([self._schur_many(coef[first : first + _AT_ONCE]) for first in range(0, count, _AT_ONCE)])
-        if self._times_in_strips:
+        if len(coef) <= _IN_STRIPS and self._times_in_strips:
             return self._times_in_strips(coef)
-        # A quad costs as much as one and a half columns.
-        in_quads = count - (count % LANES == 1) if self.kernels.is_plain else 0
-        images = [self._schur_quads(coef[:in_quads])] if in_quads else []
-        images += [self._schur_one(c)[None] for c in floats(coef[in_quads:])]
-        return images[0] if len(images) == 1 else np.vstack(images)
+        return self._schur_one(floats(coef[0]))[None] if len(coef) == 1 else in_quads(self._add_schur_quad, coef)
 
     def _schur_one(self, coef: Array) -> Array:
         kernels, image = self.kernels, zeros(len(coef))
@@ -189,18 +180,13 @@ class CompiledWeightedKernels(WeightedKernels):
             effects.scatter(*kernels.entries, v, image)
         return image
 
-    def _schur_quads(self, coef: Array) -> Array:
-        by_level = to_quads(coef)
-        images = zero_quads(*by_level.shape[:2])
-        for c, image in zip(by_level, images):
-            effects.schur_quad(*self._lead, self.kernels.codes, c, self.kernels.longest, image)
-        return from_quads(images, len(coef))
-
-    def _schur_many(self, coef: Array) -> Array:
-        kernels, by_level = self.kernels, floats(coef.T)
-        image = zeros(by_level.shape)
-        effects.schur_many(*self._lead, *kernels.entries, by_level, min(kernels.longest, _BUFFERED_ROWS), image)
-        return image.T
+    def _add_schur_quad(self, coef: Array, image: Array) -> None:
+        kernels = self.kernels
+        room = empty_quads(1, kernels.longest, coef.shape[1])[0]
+        if kernels.is_plain:
+            effects.plain_schur_quad(kernels.starts, self.weights, self.inverse[0], kernels.codes, coef, room, image)
+        else:
+            effects.schur_quad(*self._lead, *kernels.entries, coef, room, image)
 
     def border(self, term: int, span: slice) -> Array:
         kernels, levels = self.kernels, span.stop - span.start

@@ -7,8 +7,8 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
-from .quads import LANES, add_to, load, repeat, store
-from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, VECTOR, loop
+from .quads import LANES, Quad, add_to, double_pattern, load_like, repeat, repeat_like, store
+from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, STARTS, VECTOR, loop, step
 
 # So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
 _GLANCE, _MOSTLY = 128, 0.7
@@ -152,95 +152,74 @@ def schur(
                     out[uint32(b[i])] += value
 
 
-@loop(*LEAD, CODES, MATRIX, types.int64, OUT_MATRIX, reorder=False)
-def schur_quad(
-    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, coef: Array, longest: int, out: Array
-) -> None:
-    """S coef for a quad of columns, for one or two terms of plain effects and no slopes."""
-    u, a, b, both = np.empty((longest, LANES)), codes[0], codes[codes.shape[0] - 1], codes.shape[0] == 2
+@step
+def _plain_lanes(
+    starts: Array, w: Array, scale: Array, codes: Array, coef: Array, u: Array, out: Array, zero: Quad
+) -> None:  # fmt: skip
+    a, b, both = codes[0], codes[codes.shape[0] - 1], codes.shape[0] == 2
     for g in range(starts.size - 1):
-        low, high, mean = uint64(starts[g]), uint64(starts[g + 1]), repeat(0.0)
+        low, high, mean = uint64(starts[g]), uint64(starts[g + 1]), zero
         for i in range(low, high):
-            value = load(coef, uint32(a[i])) + load(coef, uint32(b[i])) if both else load(coef, uint32(a[i]))
+            value = load_like(coef, uint32(a[i]), zero)
+            if both:
+                value += load_like(coef, uint32(b[i]), zero)
             store(u, i - low, value)
-            mean += repeat(w[i]) * value
-        mean = mean * repeat(inverse[0, g])
+            mean += repeat_like(w[i], zero) * value
+        mean = mean * repeat_like(scale[g], zero)
         for i in range(low, high):
-            value = repeat(w[i]) * (load(u, i - low) - mean)
+            value = repeat_like(w[i], zero) * (load_like(u, i - low, zero) - mean)
             add_to(out, uint32(a[i]), value)
             if both:
                 add_to(out, uint32(b[i]), value)
 
 
-@loop(*LEAD, CODES, MATRIX, MATRIX, types.int64, OUT_MATRIX, reorder=False)
-def schur_many(
-    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, longest: int,
+@step
+def _any_lanes(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, u: Array,
+    out: Array, zero: Quad,
+) -> None:  # fmt: skip
+    for g in range(starts.size - 1):
+        low, high, mean = uint64(starts[g]), uint64(starts[g + 1]), zero
+        for i in range(low, high):
+            value = zero
+            for k in range(codes.shape[0]):
+                entry = repeat_like(values[k, i] if values.shape[0] else 1.0, zero)
+                value += entry * load_like(coef, uint32(codes[k, i]), zero)
+            store(u, i - low, value)
+            mean += repeat_like(w[i], zero) * value
+        mean = mean * repeat_like(inverse[0, g], zero)
+        for j in range(slopes.shape[0]):
+            part = zero
+            for i in range(low, high):
+                part += repeat_like(w[i] * slopes[j, i], zero) * (load_like(u, i - low, zero) - mean)
+            part = part * repeat_like(-inverse[j + 1, g], zero)
+            for i in range(low, high):
+                add_to(u, i - low, repeat_like(slopes[j, i], zero) * part)
+        for i in range(low, high):
+            value = repeat_like(w[i], zero) * (load_like(u, i - low, zero) - mean)
+            for k in range(codes.shape[0]):
+                add_to(out, uint32(codes[k, i]), repeat_like(values[k, i] if values.shape[0] else 1.0, zero) * value)
+
+
+@loop(STARTS, VECTOR, VECTOR, CODES, MATRIX, OUT_MATRIX, OUT_MATRIX, reorder=False)
+def plain_schur_quad(starts: Array, w: Array, scale: Array, codes: Array, coef: Array, u: Array, out: Array) -> None:
+    """As :func:`schur_quad`, for one or two plain terms and no slopes. ``scale`` is 1 over each group's weight."""
+    if coef.shape[1] == LANES:
+        _plain_lanes(starts, w, scale, codes, coef, u, out, repeat(0.0))
+    else:
+        _plain_lanes(starts, w, scale, codes, coef, u, out, double_pattern())
+
+
+@loop(*LEAD, CODES, MATRIX, MATRIX, OUT_MATRIX, OUT_MATRIX, reorder=False)
+def schur_quad(
+    starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, u: Array,
     out: Array,
 ) -> None:  # fmt: skip
-    """S coef for ``coef`` stored as levels by columns, so that the innermost loops run over adjacent numbers.
-
-    The first ``longest`` rows of a group keep their gathered values for the second pass. The rest gather again.
-    """
-    terms, width, count = codes.shape[0], slopes.shape[0], uint64(coef.shape[1])
-    u, lead = np.empty((longest + 1, coef.shape[1])), np.empty((width + 1, coef.shape[1]))
-    for g in range(starts.size - 1):
-        low, high = uint64(starts[g]), uint64(starts[g + 1])
-        lead[:] = 0.0
-        if terms >= 2 and not (width or values.shape[0]) and high - low <= longest:  # Two terms to a loop.
-            mean = lead[0]
-            for i in range(low, high):
-                a, b, v, share = coef[uint32(codes[0, i])], coef[uint32(codes[1, i])], u[i - low], w[i] * inverse[0, g]
-                if terms == 2:
-                    for c in range(count):
-                        v[c] = a[c] + b[c]
-                        mean[c] += share * v[c]
-                    continue
-                third = coef[uint32(codes[2, i])]
-                for k in range(3, terms):
-                    more = coef[uint32(codes[k, i])]
-                    for c in range(count):
-                        v[c] = third[c] + more[c]
-                    third = v
-                for c in range(count):
-                    v[c] = a[c] + b[c] + third[c]
-                    mean[c] += share * v[c]
-            for i in range(low, high):
-                a, b, v, share = out[uint32(codes[0, i])], out[uint32(codes[1, i])], u[i - low], w[i]
-                for c in range(count):
-                    value = share * (v[c] - mean[c])
-                    a[c] += value
-                    b[c] += value
-                for k in range(2, terms):
-                    a = out[uint32(codes[k, i])]
-                    for c in range(count):
-                        a[c] += share * (v[c] - mean[c])
-            continue
-        for second in range(2):
-            for i in range(low, high):
-                r = min(i - low, uint64(longest))
-                if not second or r == longest:
-                    for k in range(terms):
-                        level, entry = uint32(codes[k, i]), values[k, i] if values.shape[0] else 1.0
-                        if k:
-                            for c in range(count):
-                                u[r, c] += entry * coef[level, c]
-                        else:
-                            for c in range(count):
-                                u[r, c] = entry * coef[level, c]
-                if not second:
-                    for j in range(width + 1):
-                        share = w[i] * inverse[j, g] * (slopes[j - 1, i] if j else 1.0)
-                        for c in range(count):
-                            lead[j, c] += share * u[r, c]
-                    continue
-                for j in range(width):
-                    share = slopes[j, i]
-                    for c in range(count):
-                        u[r, c] -= share * lead[j + 1, c]
-                for k in range(terms):
-                    level, entry = uint32(codes[k, i]), w[i] * (values[k, i] if values.shape[0] else 1.0)
-                    for c in range(count):
-                        out[level, c] += entry * (u[r, c] - lead[0, c])
+    """Add S coef for a quad of columns, single or double. ``u`` has room for one for each of a group's rows."""
+    if coef.shape[1] == LANES:
+        _any_lanes(starts, w, slopes, inverse, codes, values, coef, u, out, repeat(0.0))
+    else:
+        _any_lanes(starts, w, slopes, inverse, codes, values, coef, u, out, double_pattern())
 
 
 @loop(*LEAD, CODES, MATRIX, OUT, OUT, OUT)

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types, uint32, uint64
 
 from ..._typing import Array
-from .quads import add_to, load, repeat
+from .quads import LANES, Quad, add_to, double_pattern, load_like, repeat, repeat_like
 from .signatures import MASK, MATRIX, NODES, OUT, OUT_MATRIX, OUT_NODES, SPARSE, STARTS, VECTOR, loop, step
 
 
@@ -122,12 +122,21 @@ def neighbours(pointers: Array, indices: Array, strength: Array, x: Array, out: 
         out[p] += total
 
 
-@loop(*SPARSE, MATRIX, OUT_MATRIX, reorder=False)
-def neighbours_quad(pointers: Array, indices: Array, strength: Array, x: Array, out: Array) -> None:
+@step
+def _neighbours_lanes(pointers: Array, indices: Array, strength: Array, x: Array, out: Array, zero: Quad) -> None:
     for p in range(x.shape[0]):
-        own, total = load(x, p), repeat(0.0)
+        own, total = load_like(x, p, zero), zero
         for i in range(uint64(pointers[p]), uint64(pointers[p + 1])):
-            q, link = uint32(indices[i]), repeat(strength[i])
-            total += link * load(x, q)
+            q, link = uint32(indices[i]), repeat_like(strength[i], zero)
+            total += link * load_like(x, q, zero)
             add_to(out, q, link * own)
         add_to(out, p, total)
+
+
+@loop(*SPARSE, MATRIX, OUT_MATRIX, reorder=False)
+def neighbours_quad(pointers: Array, indices: Array, strength: Array, x: Array, out: Array) -> None:
+    """For a quad of columns, single or double."""
+    if x.shape[1] == LANES:
+        _neighbours_lanes(pointers, indices, strength, x, out, repeat(0.0))
+    else:
+        _neighbours_lanes(pointers, indices, strength, x, out, double_pattern())

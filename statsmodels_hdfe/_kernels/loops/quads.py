@@ -2,6 +2,9 @@
 
 numba vectorises a loop along its rows, which a gather or a scatter by level forbids. A quad holds one row of four
 columns instead, or four neighbouring levels, which then cost little more than one. Its four places are its *lanes*.
+
+A *double quad* has eight. Recent processors take it in one instruction too, and older ones in two. A loop that serves
+both widths is given a quad as a *pattern*.
 """
 
 from __future__ import annotations
@@ -26,22 +29,27 @@ _Generator: TypeAlias = Callable[[BaseContext, ir.IRBuilder, Signature, _Values]
 _Definition: TypeAlias = tuple[Signature, _Generator]
 
 
-class _Quad(types.Type):
+class Quad(types.Type):
     """numba's name for the type."""
 
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"quad{lanes}")
+        self.vector = ir.VectorType(ir.DoubleType(), lanes)
 
-QUAD = _Quad("quad")
+
+QUAD, DOUBLE_QUAD = Quad(LANES), Quad(2 * LANES)
 
 
-@register_model(_Quad)
+@register_model(Quad)
 class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: object, numba_type: _Quad) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: object, numba_type: Quad) -> None:
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
 def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    kind = signature.args[2] if len(arguments) > 2 else QUAD
+    return builder.gep(builder.bitcast(data, kind.vector.as_pointer()), [arguments[1]])
 
 
 def _address_within(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
@@ -58,7 +66,7 @@ def _write(
 
 
 def _packed(builder: ir.IRBuilder, numbers: _Values) -> ir.Value:
-    quad = ir.Constant(_VECTOR, ir.Undefined)
+    quad = ir.Constant(ir.VectorType(ir.DoubleType(), len(numbers)), ir.Undefined)
     for k, number in enumerate(numbers):
         quad = builder.insert_element(quad, number, _INDEX(k))
     return quad
@@ -71,15 +79,21 @@ def load(typing: object, array: types.Array, position: types.Integer) -> _Defini
 
 
 @intrinsic
-def add_to(typing: object, array: types.Array, position: types.Integer, quad: _Quad) -> _Definition:
-    """Add to the quad that :func:`load` reads."""
-    return types.void(array, types.uint64, QUAD), lambda *given: _write(_address, True, *given)
+def load_like(typing: object, array: types.Array, position: types.Integer, pattern: Quad) -> _Definition:
+    """The same, in the width of the pattern."""
+    return pattern(array, types.uint64, pattern), lambda *given: given[1].load(_address(*given), align=8)
 
 
 @intrinsic
-def store(typing: object, array: types.Array, position: types.Integer, quad: _Quad) -> _Definition:
+def add_to(typing: object, array: types.Array, position: types.Integer, quad: Quad) -> _Definition:
+    """Add to the quad that :func:`load` reads."""
+    return types.void(array, types.uint64, quad), lambda *given: _write(_address, True, *given)
+
+
+@intrinsic
+def store(typing: object, array: types.Array, position: types.Integer, quad: Quad) -> _Definition:
     """Replace it."""
-    return types.void(array, types.uint64, QUAD), lambda *given: _write(_address, False, *given)
+    return types.void(array, types.uint64, quad), lambda *given: _write(_address, False, *given)
 
 
 @intrinsic
@@ -89,7 +103,7 @@ def load_from(typing: object, vector: types.Array, first: types.Integer) -> _Def
 
 
 @intrinsic
-def add_from(typing: object, vector: types.Array, first: types.Integer, quad: _Quad) -> _Definition:
+def add_from(typing: object, vector: types.Array, first: types.Integer, quad: Quad) -> _Definition:
     """Add to the quad that :func:`load_from` reads."""
     return types.void(vector, types.uint64, QUAD), lambda *given: _write(_address_within, True, *given)
 
@@ -107,7 +121,20 @@ def repeat(typing: object, number: types.Float) -> _Definition:
 
 
 @intrinsic
-def summed(typing: object, quad: _Quad) -> _Definition:
+def repeat_like(typing: object, number: types.Float, pattern: Quad) -> _Definition:
+    """The same, in the width of the pattern."""
+    lanes = pattern.vector.count
+    return pattern(types.float64, pattern), lambda _, builder, __, given: _packed(builder, [given[0]] * lanes)
+
+
+@intrinsic
+def double_pattern(typing: object) -> _Definition:
+    """A double quad of zeros."""
+    return DOUBLE_QUAD(), lambda *given: ir.Constant(DOUBLE_QUAD.vector, None)
+
+
+@intrinsic
+def summed(typing: object, quad: Quad) -> _Definition:
     """The sum of the lanes, in every lane."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values) -> ir.Value:
@@ -120,7 +147,7 @@ def summed(typing: object, quad: _Quad) -> _Definition:
 
 
 @intrinsic
-def first_lane(typing: object, quad: _Quad) -> _Definition:
+def first_lane(typing: object, quad: Quad) -> _Definition:
     """The first of the numbers."""
     return types.float64(QUAD), lambda _, builder, __, given: builder.extract_element(given[0], _INDEX(0))
 
@@ -129,10 +156,10 @@ def _define(operation: Callable[..., object], instruction: str) -> None:
     """Let quads take one of Python's operators, lane by lane."""
 
     @intrinsic
-    def apply(typing: object, a: _Quad, b: _Quad) -> _Definition:
-        return QUAD(QUAD, QUAD), lambda _, builder, __, given: getattr(builder, instruction)(*given, flags=_FLAGS)
+    def apply(typing: object, a: Quad, b: Quad) -> _Definition:
+        return a(a, a), lambda _, builder, __, given: getattr(builder, instruction)(*given, flags=_FLAGS)
 
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == QUAD else None)
+    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b and isinstance(a, Quad) else None)
 
 
 for _operation, _instruction in [

@@ -5,8 +5,10 @@ from __future__ import annotations
 from numba import types, uint64
 
 from ..._typing import Array
-from .quads import LANES, pack, store
 from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_NODES, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
+
+# So many double quads fill half of the first cache.
+_TRANSPOSED = 256
 
 
 @loop(VECTOR, STARTS, OUT)
@@ -111,19 +113,21 @@ def blend(y: Array, a: Array, x: Array, b: Array) -> None:
 
 @loop(MATRIX, OUT_QUADS)
 def interleave(columns: Array, quads: Array) -> None:
-    for q in range(quads.shape[0]):
-        own, quad = columns[LANES * q :], quads[q]
-        count = own.shape[0]
-        for i in range(own.shape[1]):
-            b, c = own[1, i] if count > 1 else 0.0, own[2, i] if count > 2 else 0.0
-            store(quad, i, pack(own[0, i], b, c, own[3, i] if count > 3 else 0.0))
+    lanes = uint64(quads.shape[2])
+    for start in range(0, columns.shape[1], _TRANSPOSED):
+        low, high = uint64(start), uint64(min(start + _TRANSPOSED, columns.shape[1]))
+        for j in range(uint64(quads.shape[0]) * lanes):
+            q, lane = j // lanes, j % lanes
+            for i in range(low, high):
+                quads[q, i, lane] = columns[j, i] if j < columns.shape[0] else 0.0
 
 
 @loop(QUADS, OUT_MATRIX)
 def deinterleave(quads: Array, columns: Array) -> None:
-    for start in range(0, columns.shape[1], TILE):
-        low, high = uint64(start), uint64(min(start + TILE, columns.shape[1]))
+    lanes = uint64(quads.shape[2])
+    for start in range(0, columns.shape[1], _TRANSPOSED):
+        low, high = uint64(start), uint64(min(start + _TRANSPOSED, columns.shape[1]))
         for j in range(uint64(columns.shape[0])):
-            q, lane = j // uint64(LANES), j % uint64(LANES)
+            q, lane = j // lanes, j % lanes
             for i in range(low, high):
                 columns[j, i] = quads[q, i, lane]
