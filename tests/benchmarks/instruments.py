@@ -3,7 +3,7 @@
 Two-stage least squares must be at least 1.5 times as fast as fereg's. Poisson with a control function may take at most
 3 times as long as the plain fit, in which the endogenous regressor counts as exogenous.
 
-python tests/benchmarks/instruments.py                       # the six designs at 1,000,000 rows
+python tests/benchmarks/instruments.py --repeats 11 --rounds 5  # the six designs at 1,000,000 rows
 python tests/benchmarks/instruments.py --designs panel --families poisson --kernels numpy
 """
 
@@ -65,24 +65,21 @@ def child(task):
 def compare(options, design, family):
     """Print one line, and return the ratio of the times that the target is about, or NaN."""
     other, found = "fereg" if family == "ols" else "plain", []
-    for tool in ("ours", other):
-        task, limits = (
-            vars(options) | {"design": design, "family": family, "tool": tool},
-            (options.timeout, options.memory),
-        )
-        found.append(isolated.measure(__file__, task, *limits, STATSMODELS_HDFE_KERNELS=options.kernels))
-        if "failed" in found[-1]:
-            print(f"{family:8} {design:8} {tool} {found[-1]['failed']}", flush=True)
+    task, tools = vars(options) | {"design": design, "family": family}, dict.fromkeys(("ours", other), options.kernels)
+    for tool, measured in isolated.take_turns(__file__, task, tools, ("ours", "plain")):
+        if "failed" in measured:
+            print(f"{family:8} {design:8} {tool} {measured['failed']}", flush=True)
             return np.nan
+        found.append(measured)
     (slope, error), (ours, theirs) = found[0]["answer"], (own["seconds"] for own in found)
-    line = f"{family:8} {design:8} {slope:.8f} ({error:.8f}) {ours:6.2f} s   {other} {theirs:6.2f} s"
+    line = f"{family:8} {design:8} {slope:.8f} ({error:.8f}) {ours:6.3f} s   {other} {theirs:6.3f} s"
     if family == "poisson":
         print(f"{line} {ours / theirs:5.1f} plain fits{'   MISSED' * bool(ours > MOST_FITS * theirs)}", flush=True)
         return ours / theirs
     if not np.allclose(found[0]["answer"], found[1]["answer"], 0, 0.01 * error):
         print(f"{line}   DISAGREES with {found[1]['answer']}", flush=True)
         return np.nan
-    print(f"{line} {theirs / ours:5.1f} times as fast{'   MISSED' * bool(theirs < LEAST_SPEEDUP * ours)}", flush=True)
+    print(f"{line} {theirs / ours:5.2f} times as fast{'   MISSED' * bool(theirs < LEAST_SPEEDUP * ours)}", flush=True)
     return theirs / ours
 
 
@@ -94,6 +91,7 @@ def main():
     parser.add_argument("--kernels", choices=["numba", "numpy"], default="numba")
     parser.add_argument("--clock", choices=["perf_counter", "process_time"], default="perf_counter")
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported")
+    parser.add_argument("--rounds", type=int, default=1, help="turns for each tool, against a machine's drift")
     parser.add_argument("--enough", type=float, default=10, help="seconds after which no fit is repeated")
     parser.add_argument("--timeout", type=float, default=120, help="seconds for each process")
     parser.add_argument("--memory", type=float, default=18, help="gigabytes for each process")

@@ -46,3 +46,21 @@ def measure(script, task, timeout, memory, **environment):
         out.seek(0)
         lines = out.read().splitlines() or [""]
     return {"failed": lines[-1][:100]} if child.returncode else json.loads([s for s in lines if s.startswith("{")][-1])
+
+
+def take_turns(script, task, kernels, ours):
+    """Each tool's measurement in its median round. One that fails gets no further turn.
+
+    ``kernels`` maps each tool to the form that it runs on. The tools in ``ours`` must repeat their bits.
+    """
+    rounds, limits = {tool: [] for tool in kernels}, (task["timeout"], task["memory"])
+    for _ in range(task["rounds"]):
+        for tool, found in rounds.items():
+            if not (found and "failed" in found[-1]):
+                found.append(measure(script, task | {"tool": tool}, *limits, STATSMODELS_HDFE_KERNELS=kernels[tool]))
+    for tool, found in rounds.items():
+        ranked = [] if "failed" in found[-1] else sorted(found, key=lambda own: own["seconds"])
+        if tool in ours and any(own["answer"] != found[0]["answer"] for own in ranked):
+            yield tool, {"failed": "the bits differ between rounds"}
+        else:
+            yield tool, ranked[len(ranked) // 2] if ranked else found[-1]

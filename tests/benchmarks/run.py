@@ -126,23 +126,6 @@ def agrees(tool, ours, theirs):
     return coefficient < 0.01 * ours[1] and error < 0.15 * ours[1]
 
 
-def take_turns(options, design, tools):
-    """Each tool's measurement in its median round. One that fails gets no further turn."""
-    rounds = {tool: [] for tool in tools}
-    for _ in range(options.rounds):
-        for tool, found in rounds.items():
-            task, kernels = vars(options) | {"design": design, "tool": tool}, "numpy" if tool == "numpy" else "numba"
-            if not (found and "failed" in found[-1]):
-                limits = options.timeout, options.memory
-                found.append(isolated.measure(__file__, task, *limits, STATSMODELS_HDFE_KERNELS=kernels))
-    for tool, found in rounds.items():
-        ranked = [] if "failed" in found[-1] else sorted(found, key=lambda own: own["seconds"])
-        if tool in OURS and any(own["answer"] != found[0]["answer"] for own in ranked):
-            yield tool, {"failed": "the bits differ between rounds"}
-        else:
-            yield tool, ranked[len(ranked) // 2] if ranked else found[-1]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -162,10 +145,10 @@ def main():
         return child(options.child)
     tools = ["numba", "tight"] if options.tools == ["tight"] else options.tools
     tools = [tool for tool in tools if installed(tool)]
-    table, agreed = {}, True
+    table, agreed, kernels = {}, True, {tool: "numpy" if tool == "numpy" else "numba" for tool in tools}
     for design in (design for name in options.designs for design in GROUPS.get(name, [name])):
         row = table[design] = {}
-        for tool, found in take_turns(options, design, tools):
+        for tool, found in isolated.take_turns(__file__, vars(options) | {"design": design}, kernels, OURS):
             if "failed" in found:
                 print(f"{design:20} {tool:13} {found['failed']}", flush=True)
                 agreed &= tool in PEERS
