@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from statsmodels_hdfe._solver import blocks
+from statsmodels_hdfe._solver import blocks, system
 
 import helpers
 
@@ -44,6 +44,16 @@ def kernels(request, monkeypatch):
         monkeypatch.setattr(blocks, "_BLOCK_ROWS", 40)
     monkeypatch.setenv("STATSMODELS_HDFE_KERNELS", request.param)
     return request.param
+
+
+@pytest.fixture
+def stored(monkeypatch):
+    """Storing S costs nothing, so that it pays on small data too. Gives a list that grows each time it is stored."""
+    for name, value in {"_STORING_PASSES": 0, "_BORDER_PASSES": 0, "_ENTRIES_PER_ROW": 9}.items():
+        monkeypatch.setattr(system, name, value)
+    calls, store = [], system._stored
+    monkeypatch.setattr(system, "_stored", lambda *given: calls.append(given) or store(*given))
+    return calls
 
 
 @pytest.fixture

@@ -62,6 +62,14 @@ def test_the_six_designs(client, name):
     close(results.predict().compute()[expected.fittedvalues.index], expected.fittedvalues)
 
 
+def test_a_stored_system(client, stored):
+    work = workloads.make("movers", 6000)
+    formula = f"{work.formula} | {work.cluster}"
+    results = on_dask.poisson(formula, scattered(work.data)).fit()
+    assert stored
+    same_results(results, fit(work.data, formula, demeaning=hdfe.Demeaning(method="lsmr", tol=1e-12)))
+
+
 @pytest.mark.parametrize("kind", ["three_way", "cone"])
 def test_separation_is_exact(client, kind):
     data = cases.make(kind, 4)

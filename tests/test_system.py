@@ -30,16 +30,6 @@ def workers(seed, count=300, firms=60, years=8, moves=0.1):
     return data.sample(frac=0.9, random_state=seed, ignore_index=True)
 
 
-@pytest.fixture
-def stored(monkeypatch):
-    """Storing S costs nothing, so that it pays on small data too. Gives a list that grows each time it is stored."""
-    for name, value in {"_STORING_PASSES": 0, "_BORDER_PASSES": 0, "_ENTRIES_PER_ROW": 9}.items():
-        monkeypatch.setattr(system, name, value)
-    calls, store = [], system._stored
-    monkeypatch.setattr(system, "_stored", lambda *given: calls.append(given) or store(*given))
-    return calls
-
-
 def product_with_the_identity(data, absorb, w):
     """S as the solver has it after being told of many passes, and as dummies give it."""
     effects = [Effect(data[name].to_numpy(np.int32), data[name].max() + 1) for name in absorb]

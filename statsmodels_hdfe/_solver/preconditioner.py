@@ -43,7 +43,7 @@ class Stage(enum.Enum):
 
 # Iterations that each gain fewer digits than this are slow.
 _SLOW = 0.14
-# A solve that has only begun is expected to take at least this many iterations.
+# Under the diagonal, a solve that has only begun is expected to take at least this many iterations.
 _LEAST_ITERATIONS = 6
 # Building anything costs about this many passes, so it does not pay when fewer remain.
 _BUILD_PASSES = 25
@@ -150,9 +150,8 @@ class Preconditioner:
 
     def review(self, pace: Pace) -> bool:
         """Change the stage if the pace calls for it. Returns whether anything changed."""
-        self.system.expect(
-            pace.remaining if pace.iterations else _LEAST_ITERATIONS * pace.columns, self.diagonal, self.mass
-        )
+        least = _LEAST_ITERATIONS if self.stage is Stage.DIAGONAL else 1
+        self.system.expect(pace.remaining if pace.iterations else least * pace.columns, self.diagonal, self.mass)
         if self._try_components(pace):
             return True
         if not pace.iterations:
@@ -237,7 +236,7 @@ class Preconditioner:
         for k in layout.constants if layout.lead_constant else ():
             span = layout.terms[k].span
             if span.stop - span.start >= FEW_LEVELS:
-                links = self.system.links(k).upper
+                links = self.system.links(k)
                 if self.stage is Stage.STRONG_LINKS and 2 * links.nnz > rows / 2 + _CHEAP_LINKS:
                     links, self._thinned = strongest(links, self.diagonal[span], _STRONG_SHARE), True
                 budget = _COARSE_WORK * rows + _COARSE_BASE

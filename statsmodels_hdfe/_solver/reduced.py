@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -35,36 +33,23 @@ def reduced(weighted: WeightedKernels) -> sparse.csr_array:
     return sparse.csr_array(matrix)
 
 
-class Links(NamedTuple):
-    """What joins one effect's levels.
-
-    Attributes
-    ----------
-    upper : scipy.sparse.csr_array
-        The strength of each link, above the diagonal.
-    inexact : int
-        Zero if the Laplacian of these links is the effect's own part of S. Else it is only like that.
-    """
-
-    upper: sparse.csr_array
-    inexact: int
-
-
 def degree(upper: sparse.csr_array) -> Array:
     """The sum of each level's links."""
     ones = np.ones(upper.shape[0])
     return upper @ ones + ones @ upper
 
 
-def laplacian(weighted: WeightedKernels, term: int, span: slice) -> Links:
-    """The links between one effect's levels through the lead effect's. All are positive.
+def laplacian(weighted: WeightedKernels, term: int, span: slice) -> tuple[sparse.csr_array, int]:
+    """The links between one effect's levels through the lead effect's, as an upper triangle of positive weights.
 
     A group that meets m levels makes m * m links. The widest groups are left out, to bound that sum. A group's own
     slopes weaken its links, and those that they cancel or reverse are left out too.
+
+    The second result is 0 if the links' Laplacian is exactly the effect's own part of S, and else 1.
     """
     kernels = weighted.kernels
     if not kernels.rows:
-        return Links(sparse.csr_array((span.stop - span.start,) * 2), 0)
+        return sparse.csr_array((span.stop - span.start,) * 2), 0
     cells = kernels.merged_cells(weighted.weights, term, span)
     negative = cells.data.min(initial=0) < 0
     np.abs(cells.data, out=cells.data)
@@ -79,8 +64,8 @@ def laplacian(weighted: WeightedKernels, term: int, span: slice) -> Links:
             kernels.merged_cells(weighted.weights * column, term, span), inverse * linking
         )
     if links is not plain:
-        return Links(sparse.csr_array(links.multiply(links > _CANCELLED * plain)), 1)
-    return Links(links, int(negative or widest < len(counts) - 1))
+        return sparse.csr_array(links.multiply(links > _CANCELLED * plain)), 1
+    return links, int(negative or widest < len(counts) - 1)
 
 
 def _pivoted_factor(weighted: PerBlock[WeightedKernels], size: int) -> tuple[Array, Array, Array]:

@@ -84,36 +84,37 @@ class System:
         self.blocks, self.weighted = blocks, weighted
         # The term around which S may yet be stored, that term's links once they are formed, and the product once S is.
         self._term = _only_large_term(blocks.layout)
-        self._links: reduced.Links | None = None
+        self._links: sparse.csr_array | None = None
         self._stored: Operator | None = None
 
     def __call__(self, coef: Array) -> Array:
         """S times each row of ``coef``."""
         return self.weighted.total(_schur, coef) if self._stored is None else self._stored(coef)
 
-    def links(self, term: int) -> reduced.Links:
-        """The links among one term's levels."""
+    def _room(self, span: slice) -> float:
+        """How many links S may be stored with, beside its border."""
+        size = self.blocks.layout.size
+        return _ENTRIES_PER_ROW * self.blocks.count - size * (size - (span.stop - span.start))
+
+    def links(self, term: int) -> sparse.csr_array:
+        """The links among one term's levels. They are kept if S can be stored with them."""
         if term == self._term and self._links is not None:
             return self._links
-        links = reduced.Links(*self.weighted.total(reduced.laplacian, term, self.blocks.layout.terms[term].span))
+        span = self.blocks.layout.terms[term].span
+        links, inexact = self.weighted.total(reduced.laplacian, term, span)
         if term == self._term:
-            self._links = links
+            self._term, self._links = (None, None) if inexact or links.nnz > self._room(span) else (term, links)
         return links
 
     def expect(self, passes: float, diagonal: Array, mass: Array) -> None:
         """Store S if so many passes to come would cost more. ``diagonal`` is that of S, and ``mass`` that of D'WD."""
-        if self._term is None or self._stored is not None:
+        term, layout, formed = self._term, self.blocks.layout, self._links is not None
+        if term is None or self._stored is not None:
             return
-        rows, layout, formed = self.blocks.count, self.blocks.layout, self._links is not None
-        span = layout.terms[self._term].span
-        room = _ENTRIES_PER_ROW * rows - layout.size * (layout.size - (span.stop - span.start))
-        if passes * rows < (_BORDER_PASSES if formed else _STORING_PASSES) * (rows + _CALL_ROWS) or room <= 0:
-            return
-        if not formed and diagonal[span].sum() > _SELDOM * mass[span].sum():
-            return
-        links = self.links(self._term)
-        if links.inexact or links.upper.nnz > room:
-            self._term = self._links = None
-        else:
-            border = self.weighted.total(_border, self._term, span)
-            self._stored = _stored(links.upper, border, layout, span, self.blocks.kind)
+        span, rows = layout.terms[term].span, self.blocks.count
+        pays = passes * rows > (_BORDER_PASSES if formed else _STORING_PASSES) * (rows + _CALL_ROWS)
+        if pays and not formed and self._room(span) > 0 and diagonal[span].sum() <= _SELDOM * mass[span].sum():
+            self.links(term)
+        if pays and self._links is not None:
+            border = self.weighted.total(_border, term, span)
+            self._stored = _stored(self._links, border, layout, span, self.blocks.kind)

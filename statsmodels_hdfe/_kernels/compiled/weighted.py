@@ -12,6 +12,7 @@ from ..._typing import Array
 from ..lazy import lazy
 from ..loops import effects, lead, products, sweep
 from ..loops.quads import LANES
+from ..loops.signatures import QUAD_TILE
 from ..plain.weighted import CANCELLED, NEGLIGIBLE, DenseMoments, WeightedKernels
 from ..vectors import zeros
 from .arguments import (
@@ -182,7 +183,7 @@ class CompiledWeightedKernels(WeightedKernels):
 
     def _add_schur_quad(self, coef: Array, image: Array) -> None:
         kernels = self.kernels
-        room = empty_quads(1, kernels.longest, coef.shape[1])[0]
+        room = empty_quads(1, QUAD_TILE + kernels.longest, coef.shape[1])[0]
         if kernels.is_plain:
             effects.plain_schur_quad(kernels.starts, self.weights, self.inverse[0], kernels.codes, coef, room, image)
         else:

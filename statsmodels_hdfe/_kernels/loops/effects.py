@@ -8,7 +8,7 @@ from numba import types, uint32, uint64
 
 from ..._typing import Array
 from .quads import LANES, Quad, add_to, double_pattern, load_like, repeat, repeat_like, store
-from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, STARTS, VECTOR, loop, step
+from .signatures import CODES, LEAD, MATRIX, NODES, OUT, OUT_MATRIX, QUAD_TILE, STARTS, VECTOR, loop, step, tile_end
 
 # So many rows show whether levels come in runs, which they do if this share of the rows repeats a level.
 _GLANCE, _MOSTLY = 128, 0.7
@@ -178,27 +178,36 @@ def _any_lanes(
     starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, u: Array,
     out: Array, zero: Quad,
 ) -> None:  # fmt: skip
-    for g in range(starts.size - 1):
-        low, high, mean = uint64(starts[g]), uint64(starts[g + 1]), zero
-        for i in range(low, high):
-            value = zero
-            for k in range(codes.shape[0]):
-                entry = repeat_like(values[k, i] if values.shape[0] else 1.0, zero)
-                value += entry * load_like(coef, uint32(codes[k, i]), zero)
-            store(u, i - low, value)
-            mean += repeat_like(w[i], zero) * value
-        mean = mean * repeat_like(inverse[0, g], zero)
-        for j in range(slopes.shape[0]):
-            part = zero
-            for i in range(low, high):
-                part += repeat_like(w[i] * slopes[j, i], zero) * (load_like(u, i - low, zero) - mean)
-            part = part * repeat_like(-inverse[j + 1, g], zero)
-            for i in range(low, high):
-                add_to(u, i - low, repeat_like(slopes[j, i], zero) * part)
-        for i in range(low, high):
-            value = repeat_like(w[i], zero) * (load_like(u, i - low, zero) - mean)
-            for k in range(codes.shape[0]):
-                add_to(out, uint32(codes[k, i]), repeat_like(values[k, i] if values.shape[0] else 1.0, zero) * value)
+    """It goes a tile of groups at a time, so that the loops over each term's rows are long."""
+    first = 0
+    while first < starts.size - 1:
+        last = tile_end(starts, first, QUAD_TILE)
+        base, rows = uint64(starts[first]), uint64(starts[last] - starts[first])
+        for i in range(rows):
+            store(u, i, zero)
+        for k in range(codes.shape[0]):
+            for i in range(rows):
+                entry = repeat_like(values[k, base + i] if values.shape[0] else 1.0, zero)
+                add_to(u, i, entry * load_like(coef, uint32(codes[k, base + i]), zero))
+        for g in range(first, last):
+            own, mean = range(uint64(starts[g]), uint64(starts[g + 1])), zero
+            for i in own:
+                mean += repeat_like(w[i], zero) * load_like(u, i - base, zero)
+            mean = mean * repeat_like(inverse[0, g], zero)
+            for j in range(slopes.shape[0]):
+                part = zero
+                for i in own:
+                    part += repeat_like(w[i] * slopes[j, i], zero) * (load_like(u, i - base, zero) - mean)
+                part = part * repeat_like(-inverse[j + 1, g], zero)
+                for i in own:
+                    add_to(u, i - base, repeat_like(slopes[j, i], zero) * part)
+            for i in own:
+                store(u, i - base, repeat_like(w[i], zero) * (load_like(u, i - base, zero) - mean))
+        for k in range(codes.shape[0]):
+            for i in range(rows):
+                entry = repeat_like(values[k, base + i] if values.shape[0] else 1.0, zero)
+                add_to(out, uint32(codes[k, base + i]), entry * load_like(u, i, zero))
+        first = last
 
 
 @loop(STARTS, VECTOR, VECTOR, CODES, MATRIX, OUT_MATRIX, OUT_MATRIX, reorder=False)
@@ -215,7 +224,7 @@ def schur_quad(
     starts: Array, w: Array, slopes: Array, inverse: Array, codes: Array, values: Array, coef: Array, u: Array,
     out: Array,
 ) -> None:  # fmt: skip
-    """Add S coef for a quad of columns, single or double. ``u`` has room for one for each of a group's rows."""
+    """Add S coef for a quad of columns, single or double. ``u`` has one for each row of a tile."""
     if coef.shape[1] == LANES:
         _any_lanes(starts, w, slopes, inverse, codes, values, coef, u, out, repeat(0.0))
     else:

@@ -26,6 +26,8 @@ LEAD = (STARTS, VECTOR, MATRIX, MATRIX)
 SPARSE = (NODES, NODES, VECTOR)
 # Rows handled together, so that a second pass finds them in the cache.
 TILE = 512
+# The same for quads. So many double ones, or two arrays of single ones, fill half of the first cache.
+QUAD_TILE = 256
 
 
 def loop(*arguments: types.Type, reorder: bool = True) -> Callable[[Callable[..., R]], Callable[..., R]]:

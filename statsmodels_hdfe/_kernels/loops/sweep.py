@@ -12,10 +12,20 @@ from numba import types, uint32, uint64
 
 from ..._typing import Array
 from .quads import LANES, add_to, load, pack, repeat, store
-from .signatures import CODES, LEAD, MATRIX, OUT_MATRIX, OUT_QUADS, QUADS, SPARSE, VECTOR, loop, step, tile_end
-
-# Rows in a tile. Two arrays of so many quads fill half of the first cache.
-_TILE = 256
+from .signatures import (
+    CODES,
+    LEAD,
+    MATRIX,
+    OUT_MATRIX,
+    OUT_QUADS,
+    QUAD_TILE,
+    QUADS,
+    SPARSE,
+    VECTOR,
+    loop,
+    step,
+    tile_end,
+)
 
 
 @numba.njit(inline="always")
@@ -152,11 +162,11 @@ def sweep(
     count = columns.shape[0]
     quads = (count + (score.size > 0) + LANES - 1) // LANES
     held = quads if gram.size or mixed.size else 1
-    tiles, weighted = np.empty((held, _TILE + longest, LANES)), np.empty((held, _TILE + longest, LANES))
+    tiles, weighted = np.empty((held, QUAD_TILE + longest, LANES)), np.empty((held, QUAD_TILE + longest, LANES))
     usual = 0 < codes.shape[0] <= 2 and not (values.shape[0] or slopes.shape[0])
     first, none, unwanted = 0, np.empty((0, LANES)), np.zeros(LANES)
     while first < starts.size - 1:
-        last = tile_end(starts, first, _TILE)
+        last = tile_end(starts, first, QUAD_TILE)
         base, rows = starts[first], starts[last] - starts[first]
         for q in range(quads):
             tile, own, explained = tiles[q % held], weighted[q % held], squares[0, q] if squares.size else unwanted

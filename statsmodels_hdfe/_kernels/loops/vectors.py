@@ -5,10 +5,7 @@ from __future__ import annotations
 from numba import types, uint64
 
 from ..._typing import Array
-from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_NODES, OUT_QUADS, QUADS, STARTS, TILE, VECTOR, loop
-
-# So many double quads fill half of the first cache.
-_TRANSPOSED = 256
+from .signatures import MATRIX, OUT, OUT_MATRIX, OUT_NODES, OUT_QUADS, QUAD_TILE, QUADS, STARTS, TILE, VECTOR, loop
 
 
 @loop(VECTOR, STARTS, OUT)
@@ -114,8 +111,8 @@ def blend(y: Array, a: Array, x: Array, b: Array) -> None:
 @loop(MATRIX, OUT_QUADS)
 def interleave(columns: Array, quads: Array) -> None:
     lanes = uint64(quads.shape[2])
-    for start in range(0, columns.shape[1], _TRANSPOSED):
-        low, high = uint64(start), uint64(min(start + _TRANSPOSED, columns.shape[1]))
+    for start in range(0, columns.shape[1], QUAD_TILE):
+        low, high = uint64(start), uint64(min(start + QUAD_TILE, columns.shape[1]))
         for j in range(uint64(quads.shape[0]) * lanes):
             q, lane = j // lanes, j % lanes
             for i in range(low, high):
@@ -125,8 +122,8 @@ def interleave(columns: Array, quads: Array) -> None:
 @loop(QUADS, OUT_MATRIX)
 def deinterleave(quads: Array, columns: Array) -> None:
     lanes = uint64(quads.shape[2])
-    for start in range(0, columns.shape[1], _TRANSPOSED):
-        low, high = uint64(start), uint64(min(start + _TRANSPOSED, columns.shape[1]))
+    for start in range(0, columns.shape[1], QUAD_TILE):
+        low, high = uint64(start), uint64(min(start + QUAD_TILE, columns.shape[1]))
         for j in range(uint64(columns.shape[0])):
             q, lane = j // lanes, j % lanes
             for i in range(low, high):

@@ -204,12 +204,8 @@ class WeightedKernels:
 
     def border(self, term: int, span: slice) -> Array:
         """The columns of S for all levels but those in one term's ``span``. They are few, and nothing has slopes."""
-        kernels = self.kernels
-        others = np.r_[: span.start, span.stop : kernels.size]
-        if not (len(others) and kernels.rows):
-            return np.zeros((kernels.size, len(others)))
-        dummies = kernels.matrix[:, others]
-        return self.sparse_moments(dummies)[1].T.toarray()
+        others = np.r_[: span.start, span.stop : self.kernels.size]
+        return self.schur(1.0 * (others[:, None] == np.arange(self.kernels.size))).T
 
     def eliminated(self, matrix: sparse.csr_array) -> list[tuple[sparse.csr_array, Array]]:
         """For a sparse A, pairs (B, d) with A'WMA = A'WA - sum of B' diag(d) B. Each B is groups by columns."""
