@@ -227,10 +227,8 @@ def all_at_once(blocks: Blocks, outcomes: Sequence[Array], settings: Demeaning) 
     found = Regressions(-np.asarray(left.slopes)[:, x] @ columns.transform, left.coef, given, residuals.map(values_of))
     information = Information(Combination(solved.coef, dense), columns.transform, matrix, bread, np.zeros(len(x)))
     design = Design(blocks, columns, projection.preconditioner.stage)
-    point, score = (
-        blocks.map(lambda block: Point(block.y, block.y)),
-        blocks.map(lambda block: np.broadcast_to(0.0, block.count)),
-    )
+    point = blocks.map(lambda block: Point(block.y, block.y))
+    score = blocks.map(lambda block: np.broadcast_to(0.0, block.count))
     return Solution(design, _LOSS, point, score, projection, solved, information), found
 
 

@@ -36,9 +36,8 @@ class _Census(NamedTuple):
 
 
 def _census(block: Block, side: Array) -> Array:
-    return np.array(
-        [np.count_nonzero(side < 0), np.count_nonzero(side > 0), len(block.levels), block.source.x.is_sparse.sum()]
-    )
+    lower, upper = np.count_nonzero(side < 0), np.count_nonzero(side > 0)
+    return np.array([lower, upper, len(block.levels), block.source.x.is_sparse.sum()])
 
 
 def _search_all(work: Workspace) -> Verdict:

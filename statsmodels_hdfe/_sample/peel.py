@@ -31,7 +31,9 @@ class _Rule:
         """To which levels, given their tallies: the rows, a repeated one counting twice, and the sum of their sides."""
         size, sides = tallies
         goes = size == 1 if self.singletons else np.zeros(len(size), bool)
-        return goes | (size > 0) & (np.abs(sides) == size) if self.boundaries and sides.any() else goes
+        if self.boundaries and sides.any():
+            goes |= (size > 0) & (np.abs(sides) == size)
+        return goes
 
 
 class _Peeler:

@@ -252,9 +252,9 @@ class Blocks(PerBlock[Block]):
 
     def assemble(self, values: PerBlock[Array]) -> Array:
         """As :meth:`collect`, for values that exist already."""
-        first = values.items[0]
-        rows = len(self.items[0].source.y)
-        out = (np.empty if self.count == rows else np.zeros)((*first.shape[:-1], rows), first.dtype)
+        first, rows = values.items[0], len(self.items[0].source.y)
+        whole = sum(block.count for block in self.items) == rows
+        out = (np.empty if whole else np.zeros)((*first.shape[:-1], rows), first.dtype)
 
         def put(block: Block, own: Array) -> None:
             out[..., block.index] = own
