@@ -94,8 +94,9 @@ def test_panels_in_strips(kernels, second, seed):
     assert block.name == "numpy" or block.strips
     D, L = np.eye(size)[codes].sum(axis=0), np.eye(groups)[group]
     S = D.T * w @ D - D.T * w @ L @ np.linalg.pinv(L.T * w @ L) @ (L.T * w @ D)
-    coef = rng.standard_normal((1 + 2 * seed, size))
-    close(block.weighted(w).schur(coef), coef @ S, 1e-9, 1e-9)
+    for count in (1, 3, 7):  # The last are too many for strips.
+        coef = rng.standard_normal((count, size))
+        close(block.weighted(w).schur(coef), coef @ S, 1e-9, 1e-9)
     if second == "stays":
         close(block.weighted(w).border(0, slice(0, 3)), S[:, 3:], 1e-9, 1e-9)
 

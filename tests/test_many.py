@@ -107,7 +107,7 @@ def test_a_split_by_a_combination_or_by_values(data):
 
 def test_labels_are_coded_once(data, monkeypatch):
     coded, encode = [], frame.encode
-    monkeypatch.setattr(frame, "encode", lambda values, name, kind: coded.append(name) or encode(values, name))
+    monkeypatch.setattr(frame, "encode", lambda values, name, kind: coded.append(name) or encode(values, name, kind))
     smh.fit_many("y ~ i(g) + csw(x, l(z)) | id + sw0(year) | treat:id", data, panel=("id", "year"))
     assert sorted(coded) == ["g", "id", "treat", "year"]
 

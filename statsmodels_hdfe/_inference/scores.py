@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.blocks import Block, Blocks, take_rows
+from .._solver.blocks import Block, Blocks
 from .._solver.loadings import BlockColumns, StoredColumns, gram_of, values_of
 from .._solver.per_block import PerBlock
 from .._solver.regressors import Regressors
-from .._solver.source import Source
+from .._solver.source import Source, take_rows
 from .._typing import Array
 from .clusters import Way, block_sums, cluster_meats, combinations_of, merged_sums, nested
 

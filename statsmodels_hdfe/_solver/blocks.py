@@ -14,7 +14,7 @@ from .._kernels.lazy import lazy
 from .._typing import Array
 from .per_block import PerBlock, Threads
 from .regressors import Regressors
-from .source import Layout, Source, pick
+from .source import Layout, Source, pick, take_rows
 from .threads import default_threads, in_threads
 
 # About this many rows keep a block's vectors in the last cache, and dwarf the cost of a call.
@@ -98,7 +98,7 @@ class Block:
             slopes = slopes if effect.basis is None else take_rows(effect.basis[effect.intercept :], at)
         starts = _group_starts(lead)
         kernels = kind(starts, codes, layout.size, values, layout.lead_constant, slopes)
-        y, prior = np.ascontiguousarray(source.y[at]), None if source.weights is None else take_rows(source.weights, at)
+        y, prior = np.ascontiguousarray(source.y[at]), pick(source.weights, at)
         return cls(source, origin, layout, key, at, lead[starts[:-1]], y, prior, kernels)
 
     @property
@@ -155,11 +155,6 @@ class Block:
     def unweighted(self) -> WeightedKernels:
         """The kernels with a weight of 1 on every row."""
         return self.kernels.weighted(np.ones(self.count))
-
-
-def take_rows(values: Array, index: Array | slice) -> Array:
-    """A copy of these rows of an array whose last axis runs over rows."""
-    return values[..., index].copy() if isinstance(index, slice) else values.take(index, axis=-1)
 
 
 def as_index(rows: Array) -> Array | slice:

@@ -16,7 +16,7 @@ from .source import pick
 
 
 def _reweighted(block: Block, eta: Array, expectile: float) -> tuple[Block, int]:
-    below, given = block.y < np.exp(eta), pick(block.source.weights, block.rows)
+    below, given = block.y < np.exp(eta), pick(block.source.weights, block.index)
     weights = 2 * np.where(below, 1 - expectile, expectile)
     return replace(block, prior=weights if given is None else given * weights), int(below.sum())
 

@@ -21,7 +21,7 @@ from .dense import PivotedFactor
 from .factor import Inverse, factorise
 from .multigrid import multigrid, strongest
 from .per_block import PerBlock
-from .system import System
+from .system import CALL_ROWS, System
 
 
 class Stage(enum.Enum):
@@ -53,10 +53,8 @@ _COMPONENTS_SAVE = 2
 _MANY_COLUMNS = 8
 # A solve that is still slow after so many iterations looks for the next stage.
 _PATIENCE = 48
-# A multigrid cycle costs as much for each level as a pass does for this many rows,
+# A multigrid cycle costs as much for each level as a pass does for this many rows.
 _CYCLE_ROWS = 25
-# and a call costs as much as this many rows.
-_CALL_ROWS = 20_000
 # Multigrid waits this many iterations for each pass that its cycle would add.
 _WAIT = 12
 # Links count as strong from this share of a level's diagonal. They are thinned if there are more than half as many
@@ -161,7 +159,7 @@ class Preconditioner:
         if pace.remaining < _BUILD_PASSES or pace.digits > _SLOW * (1 + stale):
             return False
         # What an iteration costs with multigrid, against one without.
-        price = 1 + _CYCLE_ROWS * np.count_nonzero(self.inverse) / (self.blocks.count + _CALL_ROWS)
+        price = 1 + _CYCLE_ROWS * np.count_nonzero(self.inverse) / (self.blocks.count + CALL_ROWS)
         if stale:
             self._parts = []
         elif trial and trial.iterations < pace.iterations and pace.digits < trial.digits and self._may_fall_back:

@@ -47,13 +47,18 @@ def orthonormal(
     return basis, transform, null
 
 
-def pick(values: Array | None, rows: Array) -> Array | None:
-    """The chosen rows of an optional array whose last axis runs over rows."""
-    if values is None:
-        return None
+def take_rows(values: Array, rows: Array | slice) -> Array:
+    """A copy of some rows of an array whose last axis runs over rows: by position, by mask or by slice."""
+    if isinstance(rows, slice):
+        return values[..., rows].copy()
     if values.ndim == 1:
         return values[rows]
     return np.compress(rows, values, axis=-1) if rows.dtype == bool else np.take(values, rows, axis=-1)
+
+
+def pick(values: Array | None, rows: Array | slice) -> Array | None:
+    """The same for an optional array."""
+    return None if values is None else take_rows(values, rows)
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class Source:
         def own(part: Array | Effect | None) -> Array | Effect | None:
             if isinstance(part, Effect):  # Only its arrays are certainly not the caller's.
                 return part if isinstance(at, slice) else part.take(at)
-            return None if part is None else part.copy() if isinstance(at, slice) else part[at]
+            return pick(part, at)
 
         parts = in_threads(
             own, [None if table else self.y, self.offset, self.weights, self.freq, *self.effects], threads

@@ -23,10 +23,10 @@ from .source import Layout
 #: Takes each row of an array to its product with a symmetric matrix.
 Operator = Callable[[Array], Array]
 
-# Storing S costs about this many passes, and the second number if its links are at hand,
+# Storing S costs about this many passes, and the second number if its links are at hand.
 _STORING_PASSES, _BORDER_PASSES = 20, 10
-# as if there were this many more rows, for the calls.
-_CALL_ROWS = 20_000
+#: A call costs as much as a pass does for this many rows.
+CALL_ROWS = 20_000
 # Workers seldom move if the lead effect leaves less than this share of the firms' weight. Two equal spells leave half.
 _SELDOM = 0.5
 # S is stored only with at most this many entries above the diagonal for each row, so that a product beats a pass.
@@ -112,7 +112,7 @@ class System:
         if term is None or self._stored is not None:
             return
         span, rows = layout.terms[term].span, self.blocks.count
-        pays = passes * rows > (_BORDER_PASSES if formed else _STORING_PASSES) * (rows + _CALL_ROWS)
+        pays = passes * rows > (_BORDER_PASSES if formed else _STORING_PASSES) * (rows + CALL_ROWS)
         if pays and not formed and self._room(span) > 0 and diagonal[span].sum() <= _SELDOM * mass[span].sum():
             self.links(term)
         if pays and self._links is not None:
